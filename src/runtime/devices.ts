@@ -1,0 +1,62 @@
+import { messageOf, UserError } from "../core/errors";
+import { numbersOf, tensor } from "../core/tensor";
+import { encodeModel, modelOf, valueInfo } from "./onnx-schema";
+import { createSession, type Device, loadBinding } from "./session";
+
+export type DeviceRequest = Device | "auto";
+
+export interface Probe {
+  device: Device;
+  available: boolean;
+  /** Why it is not available. */
+  problem?: string;
+  fix?: string;
+}
+
+export interface DeviceChoice {
+  device: Device;
+  reason: string;
+}
+
+const FIXES: Record<Device, string> = {
+  cuda: "CUDA needs Linux x64, an NVIDIA driver, CUDA, cuDNN and ONNX Runtime's CUDA provider libraries. Install what is missing, or use the cpu device.",
+  webgpu: "WebGPU needs a Vulkan, Direct3D 12 or Metal driver. Install one, or use the cpu device.",
+  cpu: "Reinstall SparseLens.",
+};
+
+/** Squares a matrix on the device. A provider can be listed and still fail to load. */
+export async function probe(device: Device): Promise<Probe> {
+  const x = tensor([2, 2], [1, 2, 3, 4]);
+  const model = modelOf({
+    name: "probe",
+    nodes: [{ opType: "MatMul", inputs: ["x", "x"], outputs: ["y"], attributes: [] }],
+    initializers: [],
+    inputs: [valueInfo("x", x)],
+    outputs: [valueInfo("y", x)],
+  });
+  try {
+    const session = await createSession(encodeModel(model), device, 1);
+    const { y } = await session.run({ x });
+    await session.release();
+    if (numbersOf(y!).join() !== "7,10,15,22") throw new Error("a test product came out wrong");
+    return { device, available: true };
+  } catch (error) {
+    return { device, available: false, problem: causeOf(error), fix: FIXES[device] };
+  }
+}
+
+/** The missing library if there is one, since the loader buries it under source locations. */
+function causeOf(error: unknown): string {
+  const message = messageOf(error);
+  const library = /([\w.+-]+): cannot open shared object file/.exec(message)?.[1];
+  return library ? `${library} was not found` : message.trim().split("\n")[0]!.replace(/\.$/, "");
+}
+
+/** `auto` never picks WebGPU: the binding cannot tell a GPU from a far slower software adapter. */
+export async function chooseDevice(request: DeviceRequest): Promise<DeviceChoice> {
+  await loadBinding();
+  const { device, available, problem } = await probe(request === "auto" ? "cuda" : request);
+  if (available) return { device, reason: request === "auto" ? "CUDA passed its probe" : "requested" };
+  if (request === "auto") return { device: "cpu", reason: `CUDA is not available: ${problem}` };
+  throw new UserError({ problem: `The ${device} device is not available: ${problem}.`, fix: FIXES[device] });
+}

@@ -1,0 +1,61 @@
+import type * as Ort from "onnxruntime-node";
+import { mapValues } from "../core/collections";
+import { messageOf, UserError } from "../core/errors";
+import type { AnyTensor } from "../core/tensor";
+
+export const DEVICES = ["cuda", "webgpu", "cpu"] as const;
+export type Device = (typeof DEVICES)[number];
+
+/** A compiled ONNX model. Inputs are read in place; outputs are fresh copies. */
+export interface Session {
+  run(feeds: Record<string, AnyTensor>): Promise<Record<string, AnyTensor>>;
+  release(): Promise<void>;
+}
+
+/** Loaded on first use, so that inspection works where the native library does not. */
+export async function loadBinding(): Promise<typeof Ort> {
+  process.env.ORT_DISABLE_TELEMETRY = "1";
+  try {
+    const ort = await import("onnxruntime-node");
+    ort.env.logLevel = "fatal";
+    return ort;
+  } catch (cause) {
+    throw new UserError(
+      {
+        problem: `ONNX Runtime does not load on ${process.platform}-${process.arch}: ${messageOf(cause).split("\n")[0]}`,
+        fix: "Install the SparseLens build for this platform: Linux or Windows on x64 or arm64, or macOS on Apple silicon.",
+      },
+      { cause },
+    );
+  }
+}
+
+/** `model` is an encoded ONNX model, or the path of one. */
+export async function createSession(
+  model: Uint8Array | string,
+  device: Device,
+  threads: number,
+): Promise<Session> {
+  const ort = await loadBinding();
+  const options: Ort.InferenceSession.SessionOptions = {
+    executionProviders: [device],
+    intraOpNumThreads: threads,
+    logSeverityLevel: 4,
+    // Many sessions are alive at once. None may hold memory, or spin a core, while another runs.
+    enableCpuMemArena: false,
+    enableMemPattern: false,
+    extra: { session: { force_spinning_stop: "1" } },
+  };
+  const session = await (typeof model === "string"
+    ? ort.InferenceSession.create(model, options)
+    : ort.InferenceSession.create(model, options));
+  return {
+    async run(feeds) {
+      const outputs = await session.run(
+        mapValues(feeds, ({ dtype, data, shape }) => new ort.Tensor(dtype, data, shape)),
+      );
+      return mapValues(outputs, ({ type, data, dims }) => ({ dtype: type, data, shape: dims }) as AnyTensor);
+    },
+    release: () => session.release(),
+  };
+}
