@@ -1,0 +1,176 @@
+import type { Explanation } from "../core/errors";
+import type { CurvePoint } from "../core/reporter";
+import type { Details, Method } from "../methods/method";
+import type { OptionValue } from "../methods/options";
+import type { Format, Task } from "../models/model";
+import type { DeviceChoice, Probe } from "../runtime/devices";
+import type { Metric, PruneRequest } from "./requests";
+
+// What the engine answers. These are the `--json` documents: fields may be added, never changed or removed.
+
+export interface LayerSummary {
+  name: string;
+  /** Outputs by inputs. */
+  shape: [rows: number, columns: number];
+  role: string;
+  block?: number;
+  /** Whether it feeds a rectifier, and so has an entropy. */
+  rectified: boolean;
+  sparsity?: number;
+}
+
+export interface Inspection {
+  model: string;
+  format: Format;
+  family: string;
+  /** Absent, with `unsupported` set, for a family that cannot be run. */
+  task?: Task;
+  unsupported?: Explanation;
+  /** Null only for an unsupported family with no weights to count. */
+  parameters: number | null;
+  /** Weights in `layers`. */
+  prunableParameters: number;
+  /** On disk. Absent, like the sparsities, with only a config. */
+  bytes?: number;
+  /** The share of zeros in `layers`. */
+  sparsity?: number;
+  /** The config's main sizes, by their own names. */
+  facts: Record<string, string | number | boolean>;
+  layers: LayerSummary[];
+}
+
+export interface NeuronStates {
+  on: number;
+  off: number;
+  mixed: number;
+}
+
+export interface LayerReport extends LayerSummary {
+  sparsity: number;
+  /** Calibration tokens that reached the layer. */
+  tokens?: number;
+  entropy?: number;
+  neurons?: NeuronStates;
+  gramTrace?: number;
+  hessianTrace?: { value: number; stderr: number };
+  reconstructionError?: number;
+}
+
+/** Enough to tell whether two figures were measured on the same data in the same way. */
+export interface DataSummary {
+  files: { path: string; sha256: string }[];
+  samples: number;
+  seqLen?: number;
+  seed?: number;
+}
+
+export interface Analysis {
+  model: string;
+  family: string;
+  metrics: Metric[];
+  data?: DataSummary;
+  /** What the reconstruction errors preview. */
+  preview?: { method: string; target: string };
+  hessian?: { probes: number; labels: "data" | "predictions" };
+  device?: DeviceChoice;
+  warnings: string[];
+  layers: LayerReport[];
+}
+
+export interface Score {
+  perplexity?: number;
+  /** Shares, from 0 to 1. */
+  accuracy?: number;
+  /** How often the top prediction is the reference model's. */
+  agreement?: number;
+  /** The mean cosine between this model's outputs and the reference's, for models with no classes. */
+  similarity?: number;
+}
+
+export interface Evaluation extends Score {
+  model: string;
+  data: DataSummary;
+  /** How many tokens or samples were scored. */
+  predictions: number;
+}
+
+export interface PrunedLayer extends LayerReport {
+  /** As `parseTarget` reads it. Null where the layer was left dense, with the reason in `spared`. */
+  target: string | null;
+  spared?: string;
+  details?: Details;
+}
+
+export interface StepRecord {
+  method: string;
+  target: string | null;
+  /** With the defaults filled in. */
+  options: Record<string, OptionValue>;
+  departures: string[];
+  details?: Details;
+}
+
+/** Predictions made before a run. */
+export interface Estimate {
+  outputBytes: number;
+  memoryBytes: number;
+  seconds: number;
+}
+
+/** Stored with every output. See `run-record.ts` for its place and its versions. */
+export interface RunRecord {
+  version: 1;
+  /** Unique, and safe as a file name. */
+  id: string;
+  sparselens: string;
+  createdAt: string;
+  /** If true, nothing was written, and sparsities are predictions. */
+  dryRun: boolean;
+  /** All that is needed to repeat the run, with absolute paths. */
+  request: PruneRequest;
+  /** The first step's method and target. */
+  method: string;
+  target: string | null;
+  steps: StepRecord[];
+  input: { path: string; format: Format; family: string; parameters: number; bytes: number };
+  output: { path: string; format: Format; parameters: number; bytes: number };
+  calibration?: DataSummary;
+  device?: DeviceChoice & { threads: number };
+  /** Zeros counted in the written file, as a share of the weights in `layers`. */
+  sparsity: number;
+  /** The same zeros, as a share of all parameters. */
+  modelSparsity: number;
+  evaluation?: { data: DataSummary; before: Score; after: Score };
+  estimate: Estimate;
+  seconds: number;
+  peakMemoryBytes: number;
+  warnings: string[];
+  curves: CurvePoint[];
+  layers: PrunedLayer[];
+}
+
+export interface Exported {
+  path: string;
+  format: Format;
+  bytes: number;
+}
+
+export interface MethodSummary extends Pick<
+  Method,
+  "id" | "title" | "summary" | "paper" | "departures" | "needs" | "targets" | "options" | "presets"
+> {
+  /** Why it does not apply to the model that was asked about. */
+  objection?: Explanation;
+}
+
+export interface Diagnosis {
+  sparselens: string;
+  node: string;
+  platform: string;
+  cores: number;
+  memoryBytes: number;
+  onnxRuntime: string | null;
+  devices: Probe[];
+  /** What `auto` picks. */
+  auto: DeviceChoice | null;
+}

@@ -1,0 +1,86 @@
+import type { DataOptions } from "../data/dataset";
+import type { OptionValue } from "../methods/options";
+import type { Format, Precision } from "../models/model";
+import type { RuntimeOptions } from "../runtime/runtime";
+
+// What can be asked of the engine, as plain JSON. Paths are absolute, or relative to the worker's folder.
+
+export const METRICS = ["entropy", "gram-trace", "hessian-trace", "reconstruction-error"] as const;
+export type Metric = (typeof METRICS)[number];
+
+export interface Resources extends RuntimeOptions {
+  /** Bytes of calibration activations to hold in memory. The rest spill to disk. */
+  memoryBudget?: number;
+}
+
+/** `0.5`, `"50%"` or `"2:4"`. */
+export type TargetText = number | string;
+
+/** Overrides the target of the layers that a pattern matches. The last matching rule wins; 0 leaves them dense. */
+export interface LayerRule {
+  layers: string;
+  target: TargetText;
+}
+
+/** One method applied to some layers. Patterns match whole dot-separated parts of a name, with `*` as wildcard. */
+export interface PruneStep {
+  method: string;
+  target?: TargetText;
+  options?: Record<string, OptionValue>;
+  include?: string[];
+  exclude?: string[];
+  rules?: LayerRule[];
+}
+
+export interface InspectRequest {
+  model: string;
+  /** Whether to read the weights and count their zeros. True by default. */
+  countZeros?: boolean;
+}
+
+export interface AnalyzeRequest {
+  model: string;
+  /** Without data, only sparsity is measured. */
+  data?: DataOptions;
+  /** By default all but `hessian-trace`. */
+  metrics?: Metric[];
+  probes?: number;
+  /** The pruning whose reconstruction error is previewed. By default Wanda at 50%. */
+  preview?: PruneStep;
+  resources?: Resources;
+}
+
+export interface OutputOptions {
+  out: string;
+  format?: Format;
+  precision?: Precision;
+  /** Replace an earlier output. */
+  force?: boolean;
+}
+
+export interface PruneRequest extends OutputOptions {
+  model: string;
+  /** Applied in order, each to the result of the one before. */
+  steps: PruneStep[];
+  data?: DataOptions;
+  /** Data on which to score the model before and after. */
+  evaluation?: DataOptions;
+  /** Resolve the targets and estimate the cost, but write nothing. */
+  dryRun?: boolean;
+  /** The recipe file that this run came from. */
+  recipe?: string;
+  resources?: Resources;
+}
+
+export interface EvaluateRequest {
+  model: string;
+  data: DataOptions;
+  /** A model to measure agreement with. */
+  reference?: string;
+  resources?: Resources;
+}
+
+export interface ExportRequest extends OutputOptions {
+  model: string;
+  resources?: Resources;
+}

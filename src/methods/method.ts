@@ -1,0 +1,103 @@
+import type { Measurements, Statistic } from "../calibration/statistic";
+import type { Explanation } from "../core/errors";
+import type { Reporter } from "../core/reporter";
+import type { Tensor } from "../core/tensor";
+import type { Dataset } from "../data/dataset";
+import type { Architecture, Layer, Model } from "../models/model";
+import type { Runtime } from "../runtime/runtime";
+import type { Options, OptionValue, OptionValues } from "./options";
+import type { Target } from "./target";
+
+/** Figures that a method wants kept in the run record. */
+export type Details = Record<string, unknown>;
+
+interface Declaration<Declared extends Options> {
+  id: string;
+  title: string;
+  /** One line: what it does, and when to choose it. */
+  summary: string;
+  /** The paper's title. */
+  paper?: string;
+  /** Where this implementation differs from the paper. Kept in the run record. */
+  departures?: readonly string[];
+  /** The most demanding thing that it takes from data. */
+  needs: "nothing" | "activations" | "gradients" | "training";
+  targets: readonly Target["kind"][];
+  options: Declared;
+  /** Named sets of option values, chosen with the option `preset`. */
+  presets?: Record<string, Partial<Record<keyof Declared, OptionValue>>>;
+  /** Why it cannot be used here, if so. Asked before any work, and with no target while the user is choosing. */
+  objection?(model: Architecture, target?: Target): Explanation | undefined;
+  /** Whether it prunes this layer. By default, all. */
+  covers?(layer: Layer): boolean;
+}
+
+/** One matrix to prune. A grouped convolution gives one problem a group, if statistics are needed. */
+export interface LayerProblem {
+  readonly layer: Layer;
+  /** Outputs by inputs. Not to be changed. */
+  readonly weight: Tensor;
+  /** A pattern's group size divides the number of inputs. */
+  readonly target: Target;
+  readonly measured: Measurements;
+  readonly runtime: Runtime;
+  readonly seed: number;
+  /** The runner adds the layer's name. */
+  warn(message: string): void;
+}
+
+export interface LayerSolution {
+  weight: Tensor;
+  details?: Details;
+}
+
+/** Prunes each matrix from statistics of its inputs. The runner owns data, files and order. */
+export interface LayerwiseMethod<Declared extends Options = Options> extends Declaration<Declared> {
+  kind: "layerwise";
+  statistics(options: OptionValues<Declared>): readonly Statistic[];
+  /** Layers that these options leave dense, such as the late blocks under partial N:M. */
+  spares?(layer: Layer, options: OptionValues<Declared>): boolean;
+  prune(problem: LayerProblem, options: OptionValues<Declared>): Promise<LayerSolution>;
+}
+
+export interface ModelProblem {
+  readonly model: Model;
+  /** The layers to prune. */
+  readonly targets: ReadonlyMap<Layer, Target>;
+  /** All the calibration samples, and the same split by file. */
+  readonly data: Dataset;
+  readonly dataByFile: readonly Dataset[];
+  readonly runtime: Runtime;
+  readonly reporter: Reporter;
+  readonly seed: number;
+  /** A folder for spills and checkpoints, removed after the run. */
+  readonly scratch: string;
+  /** Sets a parameter of the output, in its stored shape. */
+  write(name: string, value: Tensor): Promise<void>;
+}
+
+export interface ModelSolution {
+  /** The model that the written parameters belong to, if the method changed the structure. */
+  model?: Model;
+  details?: Details;
+  /** By layer name. */
+  layerDetails?: Record<string, Details>;
+}
+
+/** Drives the whole model itself, as methods that train do. */
+export interface WholeModelMethod<Declared extends Options = Options> extends Declaration<Declared> {
+  kind: "whole-model";
+  /** How many calibration samples it wants, where the user does not say. */
+  defaultSamples?: number;
+  prune(problem: ModelProblem, options: OptionValues<Declared>): Promise<ModelSolution>;
+}
+
+export type Method = LayerwiseMethod | WholeModelMethod;
+
+export const layerwise = <const Declared extends Options>(
+  method: Omit<LayerwiseMethod<Declared>, "kind">,
+): LayerwiseMethod<Declared> => ({ kind: "layerwise", ...method });
+
+export const wholeModel = <const Declared extends Options>(
+  method: Omit<WholeModelMethod<Declared>, "kind">,
+): WholeModelMethod<Declared> => ({ kind: "whole-model", ...method });

@@ -1,0 +1,117 @@
+import type { Shape, Tensor, TensorType } from "../core/tensor";
+import type { Tokenizer } from "../data/dataset";
+import type { Expr } from "../graph";
+import type { Runtime } from "../runtime/runtime";
+import type { Scope } from "./scope";
+
+export const FORMATS = ["hf", "onnx", "gguf"] as const;
+export type Format = (typeof FORMATS)[number];
+
+/** How weights may be written. `q8_0` is for GGUF alone. */
+export const PRECISIONS = ["float32", "float16", "bfloat16", "q8_0"] as const;
+export type Precision = (typeof PRECISIONS)[number];
+
+/**
+ * What the last stage gives. The first three give `logits`: [batch, tokens, vocabulary] for the
+ * language models and [batch, classes] for classifiers. `features` gives any named values.
+ */
+export type Task = "causal-lm" | "masked-lm" | "classification" | "features";
+
+/** A linear map that can be pruned, seen as a `rows` (outputs) by `columns` (inputs) matrix. */
+export interface Layer {
+  /** The Hugging Face tensor name without `.weight`, or the ONNX initializer's name. */
+  readonly name: string;
+  readonly tensor: string;
+  /** Its job within a block, such as `q_proj`: the heatmap's column. */
+  readonly role: string;
+  /** The heatmap's row. A model with no repeated blocks has none. */
+  readonly block?: number;
+  readonly rows: number;
+  readonly columns: number;
+  /** The rows fall into this many equal runs, each with inputs of its own, as in a grouped convolution. */
+  readonly groups: number;
+  /** Whether the tensor is stored as columns by rows. */
+  readonly transposed: boolean;
+  /** Whether it feeds a rectifier, and so has an entropy. */
+  readonly rectified: boolean;
+}
+
+/** The named values that flow into, between and out of stages. The first axis is the batch. */
+export type State = Readonly<Record<string, Expr>>;
+export type StateTypes = Readonly<Record<string, TensorType>>;
+
+/** A run of the network whose weights are in memory together: the embedding, one block, the head. */
+export interface Stage {
+  readonly name: string;
+  build(scope: Scope, state: State): State;
+}
+
+/** What a model takes. Token ids and masks are int32 [batch, tokens]. */
+export type Modality =
+  | {
+      kind: "text";
+      /** `input_ids`, and `attention_mask` where sequences are padded. */
+      inputs: readonly string[];
+      contextLength: number;
+      vocabularySize: number;
+    }
+  | {
+      kind: "tensors";
+      /** One sample's type for each input, without the batch axis. A free length is -1. */
+      inputs: StateTypes;
+    };
+
+/** All that is known without reading a weight. */
+export interface Architecture {
+  readonly family: string;
+  readonly task: Task;
+  readonly modality: Modality;
+  /** Every parameter once, tied ones included once. */
+  readonly parameters: ReadonlyMap<string, Shape>;
+  /** In running order. */
+  readonly layers: readonly Layer[];
+  /** Class names, by label. */
+  readonly labels?: readonly string[];
+  /**
+   * The network for batches of this type. The stages' number and layers do not depend on it.
+   * A Hugging Face causal language model's last stage treats each position alone.
+   */
+  stages(inputs: StateTypes, runtime: Runtime): Promise<readonly Stage[]>;
+}
+
+/** Tensors by parameter name, widened to float32. Each read returns memory that the caller may change. */
+export interface WeightSource {
+  read(name: string): Promise<Tensor>;
+}
+
+/** The tensors that differ from a model's own. */
+export interface WeightChanges extends WeightSource {
+  has(name: string): boolean;
+}
+
+export interface SaveOptions {
+  format: Format;
+  /** A folder for `hf`, else a file. It does not exist yet; companion files may be written beside it. */
+  path: string;
+  /** By default each tensor keeps its own. */
+  precision?: Precision;
+  changes?: WeightChanges;
+}
+
+export interface Model extends Architecture {
+  /** The folder or file. */
+  readonly path: string;
+  readonly format: Format;
+  /** The files that hold it, as absolute paths. */
+  readonly files: readonly string[];
+  readonly weights: WeightSource;
+  /** The formats that `save` can write. */
+  readonly outputFormats: readonly Format[];
+  /** The precision in which `save` would write a changed tensor. */
+  savedPrecision(tensor: string, options: Pick<SaveOptions, "format" | "precision">): Precision;
+  /** The size on disk that `save` would give, near enough to plan by, with these tensors changed. */
+  savedBytes(changed: ReadonlySet<string>, options: Pick<SaveOptions, "format" | "precision">): number;
+  /** Throws a UserError if the model has none. */
+  tokenizer(): Promise<Tokenizer>;
+  save(options: SaveOptions): Promise<void>;
+}

@@ -1,0 +1,41 @@
+import { rmSync } from "node:fs";
+import { messageOf, UserError } from "../core/errors";
+import type { JobReporter } from "../jobs/context";
+import { JOBS } from "../jobs/registry";
+import type { FromWorker, ToWorker } from "./protocol";
+import { messageReporter } from "./reporter";
+import { explainSystemError } from "./system-errors";
+
+const temporaries = new Set<string>();
+
+function send(message: FromWorker): void {
+  if (message.kind === "temporary") temporaries.add(message.path);
+  process.send!(message, undefined, {}, (error) => error && abandon());
+}
+
+/** With the parent gone, nobody else is left to tidy up. */
+function abandon(): never {
+  for (const path of temporaries) rmSync(path, { recursive: true, force: true });
+  process.exit(0);
+}
+
+async function serve({ job, request }: ToWorker): Promise<void> {
+  const run = JOBS[job] as (request: ToWorker["request"], reporter: JobReporter) => Promise<unknown>;
+  try {
+    send({ kind: "done", result: await run(request, messageReporter(send)) });
+  } catch (error) {
+    const explanation = error instanceof UserError ? error : explainSystemError(error);
+    if (explanation) send({ kind: "refused", problem: explanation.problem, fix: explanation.fix });
+    else
+      send({
+        kind: "crashed",
+        message: messageOf(error),
+        stack: error instanceof Error ? error.stack : undefined,
+      });
+  }
+}
+
+process.on("message", (message: ToWorker) => void serve(message));
+process.on("disconnect", abandon);
+// Ctrl-C reaches the whole process group. The parent decides what happens.
+process.on("SIGINT", () => {});
