@@ -1,0 +1,20 @@
+import { existsSync, mkdtempSync, realpathSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import path from "node:path";
+import { afterAll } from "vitest";
+
+/** A path into the real models and data kept beside the checkout. */
+export function sharedPath(...parts: string[]): string {
+  const file = path.resolve(__dirname, "../../../shared/data", ...parts);
+  if (!existsSync(file)) throw new Error(`${file} is missing. This suite needs ../shared/data.`);
+  return file;
+}
+
+const temporary: string[] = [];
+afterAll(() => temporary.forEach((folder) => rmSync(folder, { recursive: true, force: true })));
+
+/** A new empty folder, removed when the test file ends. */
+export function tempFolder(): string {
+  temporary.push(realpathSync(mkdtempSync(path.join(tmpdir(), "sparselens-test-"))));
+  return temporary.at(-1)!;
+}
