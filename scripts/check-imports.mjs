@@ -23,6 +23,8 @@ const OWNERS = {
   "@vscode/webview-ui-toolkit": "webview/shared/toolkit.ts",
 };
 const MESSAGE_TYPES = /^src\/extension\/.*messages$/;
+// Pure modules that the panels share with the rest, so that a number reads the same everywhere.
+const PURE = ["src/core/collections", "src/core/humanize"];
 const IMPORT = /(?:^(?:import|export)( type)?\b[^;"]*?(?:from )?|\b(?:import|require)\()"([^"]+)"/gm;
 
 const depthOf = (file) => LAYERS.findIndex((row) => row.includes(file.split("/")[1]));
@@ -35,8 +37,8 @@ function violation(file, specifier, typeOnly) {
   }
   const target = path.posix.join(path.posix.dirname(file), specifier);
   if (file.startsWith("webview/")) {
-    const allowed = target.startsWith("webview/") || (typeOnly && MESSAGE_TYPES.test(target));
-    return !allowed && "a panel may import only message types from src";
+    const allowed = target.startsWith("webview/") || PURE.includes(target) || (typeOnly && MESSAGE_TYPES.test(target));
+    return !allowed && `a panel may import from src only message types, ${PURE.join(" and ")}`;
   }
   if (!target.startsWith("src/") || depthOf(file) < 0) return "it is outside the known layers";
   return depthOf(target) < depthOf(file) && "imports must point down the layers";
@@ -44,7 +46,7 @@ function violation(file, specifier, typeOnly) {
 
 const files = ["src", "webview"].flatMap((root) =>
   readdirSync(root, { recursive: true })
-    .filter((name) => name.endsWith(".ts"))
+    .filter((name) => /\.tsx?$/.test(name))
     .map((name) => `${root}/${name.replaceAll(path.sep, "/")}`),
 );
 const faults = files.flatMap((file) =>

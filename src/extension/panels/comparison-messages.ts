@@ -1,0 +1,33 @@
+import type { DataSummary, RunRecord, Score } from "../../jobs/reports";
+import type { SaveFile } from "./shared-messages";
+
+export type { DataSummary, Score };
+
+/** A run's record without its layers. */
+export interface ComparedRun extends Pick<
+  RunRecord,
+  "createdAt" | "input" | "output" | "sparsity" | "evaluation" | "seconds" | "curves"
+> {
+  /** The record's path. */
+  record: string;
+  name: string;
+  modelName: string;
+  methods: string;
+  targets: string;
+}
+
+export interface ComparisonView {
+  /** The records that were asked for. Without them, all of the workspace's runs are shown. */
+  records?: string[];
+  runs: ComparedRun[];
+}
+
+export type FromComparison =
+  | { kind: "ready" }
+  | { kind: "showLayers"; records: string[] }
+  | { kind: "showAll" }
+  | { kind: "addNote"; record: string }
+  | { kind: "prune" }
+  | SaveFile;
+
+export type ToComparison = { kind: "view"; view: ComparisonView };

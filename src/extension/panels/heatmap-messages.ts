@@ -1,0 +1,92 @@
+import type { Explanation } from "../../core/errors";
+import type { LayerReport, LayerSummary, NeuronStates, PrunedLayer } from "../../jobs/reports";
+import type { Metric } from "../../jobs/requests";
+import type { LayerActivity, Region, Tile, WeightSummary } from "../../jobs/views/reports";
+import type { SaveFile } from "./shared-messages";
+
+export type { LayerActivity, Metric, Region, Tile, WeightSummary };
+
+/** What a panel shows: a model, one run, or two runs against each other. It is kept across reloads. */
+export type Subject = { kind: "model"; model: string } | { kind: "runs"; records: string[] };
+
+/** All that is known about a layer so far. */
+export type LayerFigures = LayerSummary & Partial<LayerReport & PrunedLayer>;
+
+/** One round of an iterative method, such as NEPENTHE. */
+export interface Round {
+  round: number;
+  sparsity: number;
+  score: number;
+  passed: boolean;
+  layers: ({ name: string; entropy: number } & NeuronStates)[];
+}
+
+/** The layers of one model or run. */
+export interface Sheet {
+  title: string;
+  facts: string[];
+  /** What notes and layer targets attach to. */
+  owner: { model: string; run?: string };
+  layers: LayerFigures[];
+  /** How a metric was measured, as a sentence. */
+  provenance: Partial<Record<Metric, string>>;
+  rounds: Round[];
+  notes: { layer: string; text: string }[];
+  warnings: string[];
+  hasWeights: boolean;
+  /** Whether a layer's activity can be measured, and whether that is quick enough to do unasked. */
+  activity: "automatic" | "on-request" | "no-data";
+}
+
+export interface HeatmapView {
+  subject: Subject;
+  /** None while loading or after a failure, and two when runs are compared. */
+  sheets: Sheet[];
+  /** Whether the engine may be run on the subject. Not so for runs, nor in an untrusted workspace. */
+  actionable: boolean;
+  /** Why the figures may no longer hold. */
+  stale?: string;
+  failure?: Explanation;
+}
+
+export interface Progress {
+  phase: string;
+  /** From 0 to 1. */
+  share?: number;
+  secondsLeft?: number;
+  /** What is being measured, and so will fill in. */
+  metrics: (Metric | "sparsity")[];
+}
+
+export interface LayerAddress {
+  sheet: number;
+  layer: string;
+}
+
+export interface Answers {
+  weights: WeightSummary;
+  tile: Tile;
+  activity: LayerActivity;
+}
+
+export type Question = LayerAddress &
+  ({ about: "weights" } | { about: "tile"; region: Region } | { about: "activity" });
+
+export type FromHeatmap =
+  | { kind: "ready" }
+  | { kind: "ask"; id: number; question: Question }
+  | { kind: "analyze" }
+  | { kind: "measure"; metric: Metric | "sparsity" }
+  | { kind: "cancel" }
+  | { kind: "prune" }
+  | { kind: "addNote"; sheet: number; layer?: string }
+  | ({ kind: "openNote" } & LayerAddress)
+  | ({ kind: "setTarget"; target?: string } & LayerAddress)
+  | SaveFile;
+
+export type ToHeatmap =
+  | { kind: "view"; view: HeatmapView }
+  | { kind: "progress"; progress?: Progress }
+  | { kind: "reveal"; layer: string }
+  | { kind: "answer"; id: number; answer: Answers[keyof Answers] }
+  | ({ kind: "failed"; id: number } & Explanation);
