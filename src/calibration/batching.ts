@@ -1,0 +1,50 @@
+import { range, spans } from "../core/collections";
+import { sizeOf } from "../core/tensor";
+import type { Dataset } from "../data/dataset";
+import { weightCount } from "../models/matrix";
+import type { Model } from "../models/model";
+import type { StageTrace } from "../models/trace";
+
+/** Some samples of one data set. */
+export interface BatchPlan {
+  /** Which data set. */
+  readonly source: number;
+  readonly indices: readonly number[];
+}
+
+/** Values in a batch's widest activation: enough to keep products efficient, few enough to stay in cache. */
+const BATCH_VALUES = 1 << 22;
+
+/** Whether the last stage can be run on any few positions at a time, so that its logits never exist whole. */
+export const hasPositionwiseHead = (model: Model): boolean =>
+  model.task === "causal-lm" && model.format !== "onnx";
+
+/** The largest activation of one sample, in values. `traces` are for a batch of one. */
+export function widestActivation(model: Model, traces: readonly StageTrace[]): number {
+  const whole = hasPositionwiseHead(model) ? traces.slice(0, -1) : traces;
+  const sizes = whole.flatMap(({ uses, outputs }) => [
+    ...Object.values(outputs).map(({ shape }) => sizeOf(shape)),
+    ...uses.map(
+      ({ layer, output }) => sizeOf(output.shape) * Math.max(1, (layer.columns * layer.groups) / layer.rows),
+    ),
+  ]);
+  return sizes.reduce((a, b) => Math.max(a, b), 1);
+}
+
+export function planBatches(
+  model: Model,
+  traces: readonly StageTrace[],
+  sources: readonly Dataset[],
+): BatchPlan[] {
+  // Wide layers get larger batches, or moving their weights and Gram matrices would cost more than using them.
+  const values = model.layers.reduce((most, layer) => Math.max(most, weightCount(layer)), BATCH_VALUES);
+  const fitting = Math.max(1, values / widestActivation(model, traces));
+  // A power of two usually divides the sample count, so one graph serves all batches.
+  const batchSize = 2 ** Math.floor(Math.log2(fitting));
+  return sources.flatMap(({ size }, source) =>
+    spans(size, batchSize).map(([start, end]) => ({
+      source,
+      indices: range(end - start).map((i) => start + i),
+    })),
+  );
+}

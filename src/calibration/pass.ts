@@ -1,0 +1,144 @@
+import { mapValues } from "../core/collections";
+import { UserError } from "../core/errors";
+import { allFinite, type Tensor } from "../core/tensor";
+import { batchTypes, type Dataset } from "../data/dataset";
+import { type Expr, type Feeds, Program, type Results } from "../graph";
+import type { Layer, Model, Stage } from "../models/model";
+import { type StageTrace, traceStages } from "../models/trace";
+import type { Runtime } from "../runtime/runtime";
+import { Activations, type Spill } from "./activations";
+import { type BatchPlan, planBatches } from "./batching";
+
+export interface PassOptions {
+  model: Model;
+  /** Data sets of one sample shape. No batch mixes two. */
+  sources: readonly Dataset[];
+  runtime: Runtime;
+  /** Without it, all activations stay in memory. */
+  spill?: Spill;
+}
+
+/** Extra values to compute in a stage's graph, and what to do with each batch's. Made once per batch size. */
+export type Probe = (trace: StageTrace) => {
+  outputs: readonly Expr[];
+  collect(results: Results, batch: BatchPlan): void;
+};
+
+/** One stage of a pass, with its weights in memory and every batch waiting at its input. */
+export interface StageVisit {
+  readonly stage: Stage;
+  readonly index: number;
+  /** The number of stages. */
+  readonly count: number;
+  /** The layers that this stage is the first to use. */
+  readonly layers: readonly Layer[];
+  /** Replace an entry to change what later runs of this stage use. */
+  readonly parameters: Record<string, Tensor>;
+  readonly batches: readonly BatchPlan[];
+  inputsOf(batch: number): Promise<Feeds>;
+  /** Runs only as much of the stage as the probes need. */
+  observe(...probes: Probe[]): Promise<void>;
+  /** Runs the whole stage, and leaves its outputs for the next. At most once; the pass does it if you do not. */
+  advance(...probes: Probe[]): Promise<void>;
+}
+
+/**
+ * Takes all samples through the model one stage at a time, so that one stage's weights are in memory and a
+ * stage sees the earlier ones as the caller left them. Stop iterating to skip the remaining stages.
+ */
+export async function* stageByStage({
+  model,
+  sources,
+  runtime,
+  spill,
+}: PassOptions): AsyncGenerator<StageVisit> {
+  const trace = async (batchSize: number) => {
+    const types = batchTypes(sources[0]!, batchSize);
+    const stages = await model.stages(types, runtime);
+    return { stages, traces: traceStages(stages, types) };
+  };
+  const single = await trace(1);
+  const batches = planBatches(model, single.traces, sources);
+  const tracesBySize = new Map([[1, single.traces]]);
+  for (const { indices } of batches) {
+    if (!tracesBySize.has(indices.length))
+      tracesBySize.set(indices.length, (await trace(indices.length)).traces);
+  }
+
+  const activations = new Activations(spill);
+  const unvisited = new Map(model.layers.map((layer) => [layer.name, layer]));
+  for (const [index, stage] of single.stages.entries()) {
+    const { parameters: declared, uses } = single.traces[index]!;
+    const layers = [...new Set(uses.flatMap(({ layer }) => unvisited.get(layer.name) ?? []))];
+    for (const { name } of layers) unvisited.delete(name);
+    const parameters = await readFinite(model, declared.keys());
+    const inputsOf = async (batch: number) =>
+      index > 0
+        ? activations.get(batch)
+        : (await sources[batches[batch]!.source]!.take(batches[batch]!.indices)).inputs;
+    let advanced = false;
+
+    async function run(probes: Probe[], advancing: boolean): Promise<void> {
+      const compiled = new Map<number, ReturnType<typeof compile>>();
+      for (const [number, batch] of batches.entries()) {
+        const size = batch.indices.length;
+        if (!compiled.has(size))
+          compiled.set(size, compile(runtime, tracesBySize.get(size)![index]!, probes, advancing));
+        const { program, collectors, state } = compiled.get(size)!;
+        if (!program) continue;
+        const results = await program.run({ ...parameters, ...(await inputsOf(number)) });
+        for (const { collect } of collectors) collect(results, batch);
+        if (advancing)
+          await activations.put(
+            number,
+            mapValues(state, (value) => results.any(value)),
+          );
+      }
+      advanced ||= advancing;
+    }
+
+    yield {
+      stage,
+      index,
+      count: single.stages.length,
+      layers,
+      parameters,
+      batches,
+      inputsOf,
+      observe: (...probes) => run(probes, false),
+      advance: (...probes) => run(probes, true),
+    };
+    if (!advanced && index + 1 < single.stages.length) await run([], true);
+  }
+}
+
+/** The same pass, ending with the last stage that has layers. A language model's head is never even read. */
+export async function* stagesWithLayers(options: PassOptions): AsyncGenerator<StageVisit> {
+  let remaining = options.model.layers.length;
+  for await (const visit of stageByStage(options)) {
+    if (visit.layers.length > 0) yield visit;
+    remaining -= visit.layers.length;
+    if (remaining === 0) return;
+  }
+}
+
+function compile(runtime: Runtime, trace: StageTrace, probes: Probe[], advancing: boolean) {
+  const collectors = probes.map((probe) => probe(trace));
+  const state = advancing ? trace.outputs : {};
+  const outputs = [...collectors.flatMap((collector) => collector.outputs), ...Object.values(state)];
+  return { program: outputs.length > 0 ? new Program(runtime, outputs) : undefined, collectors, state };
+}
+
+async function readFinite(model: Model, names: Iterable<string>): Promise<Record<string, Tensor>> {
+  const parameters: Record<string, Tensor> = {};
+  for (const name of names) parameters[name] = requireFinite(name, await model.weights.read(name));
+  return parameters;
+}
+
+export function requireFinite(name: string, value: Tensor): Tensor {
+  if (allFinite(value)) return value;
+  throw new UserError({
+    problem: `The tensor ${name} holds NaN or infinite values.`,
+    fix: "The checkpoint is damaged, or overflowed when it was converted to float16. Download or export it again.",
+  });
+}
