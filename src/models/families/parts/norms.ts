@@ -1,0 +1,37 @@
+import { add, div, type Expr, lengthOf, mean, mul, sqrt, square, sub } from "../../../graph";
+import { attribute } from "../../../runtime/onnx-schema";
+import type { Scope } from "../../scope";
+import { fused } from "./fused";
+
+/** Normalises the last axis, with the parameters of the module `name`. */
+export type Norm = (scope: Scope, name: string, x: Expr) => Expr;
+
+const meanOf = (x: Expr) => mean(x, -1, { keepAxes: true });
+const rootMeanSquare = (x: Expr, epsilon: number) => sqrt(add(meanOf(square(x)), epsilon));
+const kernel = (opType: string, epsilon: number) => ({
+  opType,
+  attributes: [attribute.float("epsilon", epsilon)],
+});
+
+/** Gemma stores the gain less one, and so has an `offset` of 1. */
+export const rmsNorm =
+  (epsilon: number, { offset = 0 } = {}): Norm =>
+  (scope, name, x) => {
+    const stored = scope.parameter(`${name}.weight`, [lengthOf(x, -1)]);
+    const gain = offset ? add(stored, offset) : stored;
+    const spread = rootMeanSquare(x, epsilon);
+    const plain = mul(div(x, spread), gain);
+    return fused(plain, spread, kernel("SimplifiedLayerNormalization", epsilon), [x, gain]);
+  };
+
+/** Checkpoints that came from TensorFlow have the `legacy` names gamma and beta. */
+export const layerNorm =
+  (epsilon: number, { legacy = false } = {}): Norm =>
+  (scope, name, x) => {
+    const gain = scope.parameter(`${name}.${legacy ? "gamma" : "weight"}`, [lengthOf(x, -1)]);
+    const bias = scope.parameter(`${name}.${legacy ? "beta" : "bias"}`, [lengthOf(x, -1)]);
+    const centred = sub(x, meanOf(x));
+    const spread = rootMeanSquare(centred, epsilon);
+    const plain = add(mul(div(centred, spread), gain), bias);
+    return fused(plain, spread, kernel("LayerNormalization", epsilon), [x, gain, bias]);
+  };

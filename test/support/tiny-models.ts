@@ -1,0 +1,125 @@
+import { copyFile, mkdir, readdir, readFile, writeFile } from "node:fs/promises";
+import path from "node:path";
+import { Random } from "../../src/core/random";
+import { allocate, copyOf, rawBytes, sizeOf, tensor } from "../../src/core/tensor";
+import { inMemory } from "../../src/data/dataset";
+import { writeSafetensors } from "../../src/formats/safetensors";
+import { Program } from "../../src/graph";
+import { architectureOf } from "../../src/models/families/registry";
+import { pretrainedModel } from "../../src/models/pretrained";
+import { joinStages, readParameters, traceStage } from "../../src/models/trace";
+
+const SAMPLE = path.resolve(__dirname, "../../media/sample/model");
+
+const encoderSizes = { hidden_size: 32, intermediate_size: 48, num_hidden_layers: 2, num_attention_heads: 2 };
+const textSizes = { ...encoderSizes, vocab_size: 64, max_position_embeddings: 64, pad_token_id: 0 };
+const llamaSizes = { ...textSizes, num_key_value_heads: 1 };
+
+/** By `model_type`: two blocks of width 32, a context of 64 and a vocabulary of 64. */
+export const TINY_CONFIGS = {
+  llama: llamaSizes,
+  mistral: { ...llamaSizes, sliding_window: 5 },
+  qwen2: { ...llamaSizes, tie_word_embeddings: true },
+  qwen3: { ...llamaSizes, head_dim: 32 },
+  smollm3: { ...llamaSizes, no_rope_layer_interval: 2 },
+};
+
+export const tinyConfig = (type = "llama", overrides = {}) => ({
+  model_type: type,
+  ...TINY_CONFIGS[type],
+  ...overrides,
+});
+
+/** Seeded tensors by name. Activations stay near unit size, and no norm or bias is trivial. */
+export function randomWeights({ parameters }, seed = 0) {
+  const random = new Random(seed);
+  return new Map(
+    [...parameters].map(([name, shape]) => {
+      const isGain = shape.length === 1 && /(weight|gamma|\.D)$/.test(name);
+      const spread = shape.length === 1 ? 0.2 : sizeOf(shape.slice(1)) ** -0.5;
+      const values = Float32Array.from({ length: sizeOf(shape) }, () => +isGain + spread * random.normal());
+      return [name, tensor(shape, values)];
+    }),
+  );
+}
+
+/** A model in memory. It has no tokenizer and cannot be saved: for those, open `writeTinyModel`'s folder. */
+export function modelInMemory(config, tensors) {
+  const unavailable = () => Promise.reject(new Error("This model exists only in memory."));
+  return pretrainedModel({
+    config,
+    tensors: new Map([...tensors].map(([name, { shape }]) => [name, shape])),
+    path: `tiny-${config.model_type}`,
+    format: "hf",
+    files: [],
+    weights: { read: async (name) => copyOf(tensors.get(name)) },
+    outputFormats: [],
+    savedPrecision: () => "float32",
+    savedBytes: () => 0,
+    tokenizer: unavailable,
+    save: unavailable,
+  });
+}
+
+export function tinyModel(type = "llama", overrides = {}, seed = 0) {
+  const config = tinyConfig(type, overrides);
+  return modelInMemory(config, randomWeights(architectureOf(config), seed));
+}
+
+export async function writeModelFolder(folder, config, tensors) {
+  await mkdir(folder, { recursive: true });
+  await writeFile(path.join(folder, "config.json"), JSON.stringify(config, null, 2));
+  await writeSafetensors(
+    path.join(folder, "model.safetensors"),
+    [...tensors].map(([name, value]) => ({
+      name,
+      dtype: "F32",
+      shape: value.shape,
+      async *bytes() {
+        yield rawBytes(value);
+      },
+    })),
+  );
+  return folder;
+}
+
+/** Writes a Hugging Face folder and returns its path. A text model gets the sample's tokenizer and vocabulary. */
+export async function writeTinyModel(folder, type = "llama", overrides = {}, seed = 0) {
+  const readsText = "vocab_size" in TINY_CONFIGS[type];
+  const { vocab_size } = JSON.parse(await readFile(path.join(SAMPLE, "config.json"), "utf8"));
+  const config = tinyConfig(type, { ...(readsText && { vocab_size }), ...overrides });
+  await writeModelFolder(folder, config, randomWeights(architectureOf(config), seed));
+  const tokenizerFiles = (await readdir(SAMPLE)).filter((name) => readsText && name.includes("token"));
+  for (const name of tokenizerFiles) await copyFile(path.join(SAMPLE, name), path.join(folder, name));
+  return folder;
+}
+
+/** A batch of random inputs, by name. Where the model takes a mask, sample i ends in i tokens of padding. */
+export function randomInputs({ modality }, { samples = 2, tokens = 12, seed = 0 } = {}) {
+  const random = new Random(seed);
+  const filled = (dtype, shape, valueAt) => {
+    const values = allocate(dtype, [samples, ...shape]);
+    values.data.forEach((_, index) => (values.data[index] = valueAt(index)));
+    return values;
+  };
+  if (modality.kind === "tensors") {
+    return { pixel_values: filled("float32", modality.inputs.pixel_values.shape, () => random.normal()) };
+  }
+  const masked = modality.inputs.includes("attention_mask");
+  const isReal = (index) => !masked || index % tokens < tokens - (Math.floor(index / tokens) % tokens);
+  const token = () => 2 + random.below(modality.vocabularySize - 2);
+  return {
+    input_ids: filled("int32", [tokens], (index) => (isReal(index) ? token() : 0)),
+    ...(masked && { attention_mask: filled("int32", [tokens], (index) => +isReal(index)) }),
+  };
+}
+
+export const randomDataset = (model, options = {}) => inMemory({ inputs: randomInputs(model, options) });
+
+/** Runs a whole model as one graph, and returns its outputs by name. */
+export async function runModel(runtime, model, inputs) {
+  const { outputs, parameters } = traceStage(joinStages(await model.stages(inputs, runtime)), inputs);
+  const feeds = { ...inputs, ...(await readParameters(model.weights, parameters.keys())) };
+  const results = await new Program(runtime, Object.values(outputs)).run(feeds);
+  return Object.fromEntries(Object.entries(outputs).map(([name, value]) => [name, results.get(value)]));
+}
