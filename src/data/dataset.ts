@@ -19,7 +19,10 @@ export interface Dataset {
 
 export interface Tokenizer {
   /** With the tokenizer's own special tokens, unless they are turned off. */
-  encode(text: string, options?: { specialTokens?: boolean; pair?: string }): number[];
+  encode(text: string, options?: { specialTokens?: boolean }): number[];
+  /** One text or a pair with their special tokens, the longer text cut short until all fit in `maxLength`. */
+  encodeRow(texts: readonly string[], maxLength: number): { ids: number[]; typeIds: number[] };
+  readonly padId: number;
   decode(ids: readonly number[]): string;
 }
 

@@ -1,0 +1,78 @@
+import { existsSync } from "node:fs";
+import path from "node:path";
+import { Tokenizer as Pipeline } from "@huggingface/tokenizers";
+import { messageOf, UserError } from "../core/errors";
+import { isObject, type JsonObject, readJsonObject } from "../formats/json";
+import type { Tokenizer } from "./dataset";
+
+/** The contents of `tokenizer.json` and `tokenizer_config.json`. */
+export interface TokenizerFiles {
+  definition: JsonObject;
+  settings: JsonObject;
+}
+
+export async function readTokenizerFiles(folder: string): Promise<TokenizerFiles> {
+  const definition = path.join(folder, "tokenizer.json");
+  const settings = path.join(folder, "tokenizer_config.json");
+  if (!existsSync(definition)) {
+    throw new UserError({
+      problem: `${folder} has no tokenizer.json, which is needed to read text.`,
+      fix: "Download it with the model, or write it with AutoTokenizer's save_pretrained in transformers.",
+    });
+  }
+  return {
+    definition: await readJsonObject(definition),
+    settings: existsSync(settings) ? await readJsonObject(settings) : {},
+  };
+}
+
+export const loadTokenizer = async (folder: string): Promise<Tokenizer> =>
+  createTokenizer(await readTokenizerFiles(folder), folder);
+
+/** The text of a special token, such as `pad_token`, in either of the ways that settings spell it. */
+export function specialToken(settings: JsonObject, key: string): string | undefined {
+  const token = settings[key];
+  const content = isObject(token) ? token.content : token;
+  return typeof content === "string" ? content : undefined;
+}
+
+/** `origin` names the model in errors. */
+export function createTokenizer({ definition, settings }: TokenizerFiles, origin: string): Tokenizer {
+  let pipeline: Pipeline;
+  try {
+    pipeline = new Pipeline({ added_tokens: [], ...definition }, settings);
+  } catch (error) {
+    throw new UserError({
+      problem: `The tokenizer of ${origin} cannot be read: ${messageOf(error)}.`,
+      fix: "Download it again, or save it again with transformers.",
+    });
+  }
+  const idOf = (token: string) => pipeline.token_to_id(token) ?? pipeline.model!.unk_token_id!;
+  const wrap = (first: string[], second?: string[]) =>
+    pipeline.post_processor?.(first, second ?? null, true) ?? { tokens: [...first, ...(second ?? [])] };
+  const padToken = specialToken(settings, "pad_token") ?? specialToken(settings, "eos_token");
+
+  return {
+    padId:
+      [padToken, "[PAD]", "<pad>"].map((token) => pipeline.token_to_id(token ?? "")).find(Number.isInteger) ??
+      0,
+    encode: (text, { specialTokens = true } = {}) =>
+      pipeline.encode(text, { add_special_tokens: specialTokens }).ids,
+    decode: (ids) => (ids.length ? pipeline.decode([...ids], { clean_up_tokenization_spaces: false }) : ""),
+    encodeRow(texts, maxLength) {
+      const [first = [], second] = texts.map((text) => pipeline.tokenize(text));
+      const room = maxLength - wrap([], second && []).tokens.length;
+      if (room < texts.length) {
+        throw new UserError({
+          problem: `A sequence length of ${maxLength} leaves no room for text beside the special tokens.`,
+          fix: "Choose a longer one.",
+        });
+      }
+      while (first.length + (second?.length ?? 0) > room) {
+        (second && second.length > first.length ? second : first).pop();
+      }
+      const { tokens, token_type_ids: typeIds } = wrap(first, second);
+      return { ids: tokens.map(idOf), typeIds: typeIds ?? tokens.map(() => 0) };
+    },
+  };
+}

@@ -1,0 +1,20 @@
+import type { Shape } from "../../core/tensor";
+import type { Model } from "../model";
+
+/** A config and its tensors, with Hugging Face's keys, names and layout whatever the file format. */
+export interface Checkpoint extends Pick<
+  Model,
+  | "path"
+  | "format"
+  | "files"
+  | "weights"
+  | "outputFormats"
+  | "savedPrecision"
+  | "savedBytes"
+  | "tokenizer"
+  | "save"
+> {
+  readonly config: Record<string, unknown>;
+  /** Every stored tensor. A tied one may be here under either of its names, or both. */
+  readonly tensors: ReadonlyMap<string, Shape>;
+}

@@ -1,0 +1,71 @@
+import { invariant, UserError } from "../../core/errors";
+import { sameShape, type Shape, type Tensor } from "../../core/tensor";
+import type { Chunks } from "../../formats/bytes";
+import type { JsonObject } from "../../formats/json";
+import type { SafetensorsMetadata } from "../../formats/safetensors";
+import type { Precision, WeightChanges } from "../model";
+
+/** A tensor on disk, under its Hugging Face name and in that layout. */
+export interface StoredTensor {
+  readonly name: string;
+  readonly shape: Shape;
+  /** As its format spells it, such as `BF16`, `I64` or `Q4_K`. */
+  readonly dtype: string;
+  bytes(): Chunks;
+  read(): Promise<Tensor>;
+}
+
+/** One safetensors file of a Hugging Face folder. */
+export interface Shard {
+  readonly name: string;
+  readonly metadata: SafetensorsMetadata;
+  readonly tensors: readonly StoredTensor[];
+}
+
+/** A file that is not weights, by its path within the folder. */
+export interface SideFile {
+  readonly name: string;
+  readonly size: number;
+  read(): Promise<Uint8Array | string>;
+}
+
+/** A checkpoint as the Hugging Face folder that it is, or would be. Readers make one; writers take one. */
+export interface Source {
+  readonly path: string;
+  readonly config: JsonObject;
+  /** Kept as text, since transformers tells 1.0 from 1. */
+  readonly configText: string;
+  readonly shards: readonly Shard[];
+  readonly sideFiles: readonly SideFile[];
+}
+
+/** Writes one source in one format. */
+export interface Writer {
+  /** The precision in which a changed tensor is written. */
+  precisionOf(tensor: StoredTensor, precision?: Precision): Precision;
+  size(changed: ReadonlySet<string>, precision?: Precision): number;
+  write(path: string, changes: WeightChanges, precision?: Precision): Promise<void>;
+}
+
+export const tensorsOf = ({ shards }: Source): StoredTensor[] => shards.flatMap((shard) => shard.tensors);
+
+/** The tensor's latest values, encoded. An error says which tensor it was. */
+export async function* encoded(
+  stored: StoredTensor,
+  changes: WeightChanges,
+  encode: (values: Float32Array) => Uint8Array,
+): Chunks {
+  const { shape, data } = await (changes.has(stored.name) ? changes.read(stored.name) : stored.read());
+  invariant(sameShape(shape, stored.shape), `${stored.name} changed its shape to [${shape.join(", ")}].`);
+  try {
+    yield encode(data);
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    throw new UserError({ problem: `${stored.name} cannot be saved. ${error.problem}`, fix: error.fix });
+  }
+}
+
+export const unchanged: WeightChanges = {
+  has: () => false,
+  read: (name) => Promise.reject(new Error(`${name} has not changed.`)),
+};
