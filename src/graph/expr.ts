@@ -67,7 +67,9 @@ export interface Attributes extends Record<UnaryOp | ArithmeticOp | PredicateOp,
   ScatterAdd: { axis: number };
   Conv: Window & { groups: number };
   ConvTranspose: Window & { groups: number; outputPadding: Shape };
+  ConvWeightGradient: Window & { groups: number };
   MaxPool: Window;
+  MaxPoolIndices: Window;
   AveragePool: Window & { countPadding: boolean };
   /** Output `output` of an operator that we can run but not differentiate. */
   Foreign: { kernel: Kernel; output: number };

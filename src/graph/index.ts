@@ -1,5 +1,6 @@
 export * from "./elementwise";
 export * from "./expr";
+export * from "./gradients";
 export * from "./layout";
 export * from "./program";
 export * from "./reductions";

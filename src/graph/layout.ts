@@ -1,8 +1,8 @@
 import { range, total } from "../core/collections";
 import { invariant } from "../core/errors";
-import { sameShape, type Shape, sizeOf } from "../core/tensor";
+import { sameShape, type Shape, sizeOf, type TensorType } from "../core/tensor";
 import { broadcastShapes } from "./elementwise";
-import { axisOf, type Expr, isOp, lengthOf, node } from "./expr";
+import { axisOf, type Expr, isOp, lengthOf, node, scalar } from "./expr";
 
 const shaped = ({ dtype }: Expr, shape: Shape) => ({ dtype, shape });
 
@@ -27,6 +27,9 @@ export function expand(x: Expr, shape: Shape): Expr {
   const result = broadcastShapes(x.shape, shape);
   return sameShape(result, x.shape) ? x : node("Expand", [x], {}, shaped(x, result));
 }
+
+export const filled = ({ dtype, shape }: TensorType, value: number): Expr =>
+  expand(scalar(value, dtype), shape);
 
 /** Swaps the last two axes, unless an order is given. */
 export function transpose(x: Expr, order: Shape = lastTwoSwapped(x.shape.length)): Expr {

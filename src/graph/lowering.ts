@@ -1,6 +1,7 @@
 import { attribute, ELEMENT_TYPES, type OnnxAttribute } from "../runtime/onnx-schema";
 import { type Expr, type Kernel, lengthOf, type Node, type Op, scalar, vector, type Window } from "./expr";
 import { transpose } from "./layout";
+import { weightGradientAsProducts } from "./windows";
 
 /** The ONNX operator that computes a node, and which of its outputs is the node's value. */
 export interface Lowered {
@@ -91,7 +92,13 @@ const LOWERINGS: { [K in Computed]?: (node: Node<K>) => Lowered } = {
       attribute.int("group", attributes.groups),
       attribute.ints("output_padding", attributes.outputPadding),
     ),
+  ConvWeightGradient: (node) => operator("Identity", [weightGradientAsProducts(node)]),
   MaxPool: ({ inputs, attributes }) => operator("MaxPool", inputs, ...sliding(attributes)),
+  MaxPoolIndices: ({ inputs, attributes }) => ({
+    kernel: { opType: "MaxPool", attributes: sliding(attributes), outputCount: 2 },
+    inputs,
+    output: 1,
+  }),
   AveragePool: ({ inputs, attributes }) =>
     operator(
       "AveragePool",
