@@ -2,7 +2,6 @@ import { range, total } from "../core/collections";
 import { UserError } from "../core/errors";
 import { type Shape, sizeOf } from "../core/tensor";
 import {
-  add,
   cast,
   cos,
   div,
