@@ -1,0 +1,108 @@
+import * as vscode from "vscode";
+import { formatDuration } from "../../core/humanize";
+import { Cancelled, EngineWorker, type JobOptions } from "../../worker/client";
+import type { JobEvent, JobName, RequestOf, ResultOf } from "../../worker/protocol";
+import { requireTrust } from "../commands";
+import type { Settings } from "../settings";
+import { findNode } from "./find-node";
+import { JobQueue, type QueuedJob } from "./job-queue";
+
+const IDLE_MS = 120_000;
+
+export interface RunOptions extends JobOptions {
+  /** Such as "Pruning tiny-llama". */
+  title: string;
+}
+
+/** The way to the engine: a queue for long jobs, and a second worker for quick questions. */
+export class Engine implements vscode.Disposable {
+  private readonly changed = new vscode.EventEmitter<void>();
+  /** A job was added, made progress or ended. */
+  readonly onDidChange = this.changed.event;
+
+  private readonly queue = new JobQueue(() => this.changed.fire());
+  private node: { configured: string | undefined; found: Promise<string | undefined> } | undefined;
+  private answerer: Promise<EngineWorker> | undefined;
+  private openQuestions = 0;
+  private idleTimer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly script: string,
+    private readonly settings: Settings,
+    private readonly log: vscode.LogOutputChannel,
+  ) {}
+
+  /** The first is running and the rest are waiting. */
+  get jobs(): readonly QueuedJob[] {
+    return this.queue.jobs;
+  }
+
+  /** Queues a job that the user can see and cancel. It gets a process of its own, so its memory is returned. */
+  async run<Name extends JobName>(
+    job: Name,
+    request: RequestOf<Name>,
+    { title, signal, onEvent }: RunOptions,
+  ): Promise<ResultOf<Name>> {
+    requireTrust();
+    const output = (request as { out?: string } | undefined)?.out;
+    return this.queue.add({ title, output, signal }, async (signal, report) => {
+      const worker = await this.newWorker();
+      const started = performance.now();
+      const hear = (event: JobEvent) => {
+        if (event.kind === "progress") report(event);
+        else if (event.kind === "info") this.log.info(event.message);
+        else if (event.kind === "warning") this.log.warn(event.message);
+        onEvent?.(event);
+      };
+      this.log.info(`${title}: ${job} ${JSON.stringify(request)}`);
+      try {
+        const result = await worker.run(job, request, { signal, onEvent: hear });
+        this.log.info(`${title}: done in ${formatDuration((performance.now() - started) / 1000)}.`);
+        return result;
+      } catch (error) {
+        this.log.info(`${title}: ${error instanceof Cancelled ? "cancelled" : "failed"}.`);
+        throw error;
+      } finally {
+        worker.dispose();
+      }
+    });
+  }
+
+  /** Answers a question that writes nothing, even while a job runs and in an untrusted workspace. */
+  async ask<Name extends JobName>(
+    job: Name,
+    request: RequestOf<Name>,
+    options?: JobOptions,
+  ): Promise<ResultOf<Name>> {
+    clearTimeout(this.idleTimer);
+    this.openQuestions++;
+    try {
+      const worker = await (this.answerer ??= this.newWorker().catch((error: unknown) => {
+        this.answerer = undefined;
+        throw error;
+      }));
+      return await worker.run(job, request, options);
+    } finally {
+      if (--this.openQuestions === 0) this.idleTimer = setTimeout(() => this.dismissAnswerer(), IDLE_MS);
+    }
+  }
+
+  dispose(): void {
+    clearTimeout(this.idleTimer);
+    this.dismissAnswerer();
+    for (const job of this.jobs) job.cancel();
+    this.changed.dispose();
+  }
+
+  private dismissAnswerer(): void {
+    void this.answerer?.then((worker) => worker.dispose());
+    this.answerer = undefined;
+  }
+
+  private async newWorker(): Promise<EngineWorker> {
+    const configured = this.settings.nodePath();
+    if (!this.node || this.node.configured !== configured)
+      this.node = { configured, found: findNode(configured) };
+    return new EngineWorker({ script: this.script, node: await this.node.found });
+  }
+}

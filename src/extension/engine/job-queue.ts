@@ -1,0 +1,59 @@
+import { Cancelled } from "../../worker/client";
+import type { JobEvent } from "../../worker/protocol";
+
+export type Progress = Extract<JobEvent, { kind: "progress" }>;
+
+export interface QueuedJob {
+  readonly title: string;
+  /** Where it will write, if it does. */
+  readonly output?: string;
+  readonly progress?: Progress;
+  cancel(): void;
+}
+
+export type Work<Result> = (signal: AbortSignal, report: (progress: Progress) => void) => Promise<Result>;
+
+/** Runs jobs one at a time, in order. A job that is still waiting leaves at once when cancelled. */
+export class JobQueue {
+  private readonly entries: (QueuedJob & { start(): void })[] = [];
+
+  constructor(private readonly onChange: () => void) {}
+
+  /** The first is running and the rest are waiting. */
+  get jobs(): readonly QueuedJob[] {
+    return this.entries;
+  }
+
+  async add<Result>(
+    { title, output, signal: outer }: { title: string; output?: string; signal?: AbortSignal },
+    work: Work<Result>,
+  ): Promise<Result> {
+    const own = new AbortController();
+    const signal = AbortSignal.any(outer ? [own.signal, outer] : [own.signal]);
+    const job = {
+      title,
+      output,
+      progress: undefined as Progress | undefined,
+      cancel: () => own.abort(),
+      start() {},
+    };
+    const turn = new Promise<void>((resolve) => {
+      job.start = resolve;
+      signal.addEventListener("abort", () => resolve());
+    });
+    if (this.entries.push(job) === 1 || signal.aborted) job.start();
+    this.onChange();
+    try {
+      await turn;
+      if (signal.aborted) throw new Cancelled("Cancelled.");
+      return await work(signal, (progress) => {
+        job.progress = progress;
+        this.onChange();
+      });
+    } finally {
+      this.entries.splice(this.entries.indexOf(job), 1);
+      this.entries[0]?.start();
+      this.onChange();
+    }
+  }
+}

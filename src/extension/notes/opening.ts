@@ -1,0 +1,41 @@
+import path from "node:path";
+import { formatBytes, formatDuration, formatShare } from "../../core/humanize";
+import { recipeFromRequest } from "../../jobs/recipes/write";
+import { type Run, scoreChanges } from "../runs/run";
+import { escapeMarkdown } from "../ui/plain-text";
+import { mainFileOf, modelName } from "../workspace/model-files";
+import { linkTo } from "./links";
+
+const modelLink = (note: string, model: string) => linkTo(note, mainFileOf(model), modelName(model));
+
+export const modelOpening = (note: string, model: string): string =>
+  `# ${escapeMarkdown(modelName(model))}\n\nOn the model ${modelLink(note, model)}.`;
+
+/** The recipe and results in full, so that the note still makes sense once the run is deleted. */
+export function runOpening(note: string, { path: file, name, record }: Run): string {
+  const { input, output } = record;
+  const rows = [
+    ["", "Before", "After"],
+    ["---", "---:", "---:"],
+    ...scoreChanges(record).map(({ name, before, after }) => [name, before ?? "", after]),
+    ["size on disk", formatBytes(input.bytes), formatBytes(output.bytes)],
+    ["zeros in prunable layers", "", formatShare(record.sparsity)],
+    ["zeros in the whole model", "", formatShare(record.modelSparsity)],
+  ];
+  const when = escapeMarkdown(record.createdAt.slice(0, 10));
+  return [
+    `# ${escapeMarkdown(name)}`,
+    `${linkTo(note, file, "This run")} pruned ${modelLink(note, input.path)} on ${when}, in ${formatDuration(record.seconds)}.`,
+    "## Recipe",
+    fenced("yaml", recipeFromRequest(record.request, path.dirname(note))),
+    "## Results",
+    rows.map((cells) => `| ${cells.join(" | ")} |`).join("\n"),
+    ...record.warnings.map((warning) => `> Warning: ${escapeMarkdown(warning)}`),
+  ].join("\n\n");
+}
+
+/** The fence is longer than any run of backticks inside. */
+function fenced(language: string, code: string): string {
+  const fence = "`".repeat(Math.max(2, ...(code.match(/`+/g) ?? []).map((run) => run.length)) + 1);
+  return `${fence}${language}\n${code.trimEnd()}\n${fence}`;
+}

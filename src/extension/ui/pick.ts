@@ -1,0 +1,93 @@
+import * as vscode from "vscode";
+import { Cancelled } from "../../worker/client";
+
+/** The user pressed the back button. */
+export class WentBack extends Cancelled {}
+
+/** One row. Without a value it only informs, and cannot be accepted. */
+export interface Choice<Value> extends vscode.QuickPickItem {
+  value?: Value;
+}
+
+/** Where a question stands in a flow of several. */
+export interface Position {
+  title: string;
+  step?: number;
+  totalSteps?: number;
+  canGoBack?: boolean;
+}
+
+export interface Question<Value> extends Position {
+  placeholder: string;
+  /** The row that is `picked` starts out active. */
+  choices: Choice<Value>[] | Promise<Choice<Value>[]>;
+  /** Makes a row from what the user has typed, in place of filtering. */
+  typed?(text: string): Choice<Value>;
+}
+
+export const separator = (label: string): Choice<never> => ({
+  label,
+  kind: vscode.QuickPickItemKind.Separator,
+});
+
+/** Throws Cancelled if the user dismisses the question, and WentBack for the back button. */
+export function pick<Value>({ placeholder, choices, typed, ...position }: Question<Value>): Promise<Value> {
+  const box = vscode.window.createQuickPick<Choice<Value>>();
+  Object.assign(box, { placeholder, busy: true, matchOnDescription: true });
+  return ask(box, position, async (answer) => {
+    box.onDidAccept(() => {
+      const value = box.selectedItems[0]?.value;
+      if (value !== undefined) answer(value);
+    });
+    const listed = await choices;
+    const list = () => {
+      const text = box.value.trim();
+      box.items = typed && text ? [{ ...typed(text), alwaysShow: true }] : listed;
+    };
+    list();
+    const active = box.items.find((choice) => choice.picked);
+    if (active && !box.value) box.activeItems = [active];
+    if (typed) box.onDidChangeValue(list);
+    box.busy = false;
+  });
+}
+
+export interface Prompt extends Position {
+  prompt: string;
+  value?: string;
+  /** Says what is wrong with the text, if anything. */
+  objection?(text: string): string | undefined;
+}
+
+/** Asks for a line of text. Throws as `pick` does. */
+export function enter({ prompt, value = "", objection, ...position }: Prompt): Promise<string> {
+  const box = vscode.window.createInputBox();
+  Object.assign(box, { prompt, value });
+  return ask(box, position, async (answer) => {
+    const check = () => (box.validationMessage = objection?.(box.value.trim()));
+    box.onDidChangeValue(check);
+    box.onDidAccept(() => check() ?? answer(box.value.trim()));
+  });
+}
+
+function ask<Value>(
+  box: vscode.InputBox | vscode.QuickPick<Choice<Value>>,
+  { title, step, totalSteps, canGoBack }: Position,
+  listen: (answer: (value: Value) => void) => Promise<void>,
+): Promise<Value> {
+  const buttons = canGoBack ? [vscode.QuickInputButtons.Back] : [];
+  Object.assign(box, { title, step, totalSteps, buttons, ignoreFocusOut: true });
+  return new Promise<Value>((resolve, reject) => {
+    box.onDidTriggerButton(() => reject(new WentBack()));
+    box.onDidHide(() => reject(new Cancelled()));
+    listen(resolve).catch(reject);
+    box.show();
+  }).finally(() => box.dispose());
+}
+
+/** Asks for a file or folder. Throws Cancelled if the dialog is dismissed. */
+export async function browse(options: vscode.OpenDialogOptions): Promise<string> {
+  const [uri] = (await vscode.window.showOpenDialog(options)) ?? [];
+  if (!uri) throw new Cancelled();
+  return uri.fsPath;
+}

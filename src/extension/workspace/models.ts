@@ -1,0 +1,102 @@
+import * as vscode from "vscode";
+import { UserError } from "../../core/errors";
+import { browse, type Choice, pick } from "../ui/pick";
+import { withoutIcons } from "../ui/plain-text";
+import { FileIndex } from "./file-index";
+import { displayPath } from "./folders";
+import { mainFileOf, modelAt, modelName } from "./model-files";
+
+/** What a command may be handed: a path, a menu's resource, or a side bar item. */
+export type ModelArgument = string | vscode.Uri | { model?: string } | undefined;
+
+/** The workspace's models, and the choice of one. */
+export class ModelIndex implements vscode.Disposable {
+  private readonly index: FileIndex<string>;
+  readonly onDidChange: vscode.Event<void>;
+
+  constructor(log: vscode.LogOutputChannel) {
+    this.index = new FileIndex({
+      glob: "**/{config.json,*.gguf,*.onnx}",
+      read: async (file) => (file.includes(".sparselens-partial") ? undefined : modelAt(file)),
+      log,
+    });
+    this.onDidChange = this.index.onDidChange;
+  }
+
+  async all(): Promise<string[]> {
+    return (await this.index.all()).sort();
+  }
+
+  /** The model whose config or weights are in the active tab, else in the front tab of another group. */
+  async active(): Promise<string | undefined> {
+    const { activeTabGroup, all } = vscode.window.tabGroups;
+    for (const { activeTab } of new Set([activeTabGroup, ...all])) {
+      const input = activeTab?.input;
+      const showsFile = input instanceof vscode.TabInputText || input instanceof vscode.TabInputCustom;
+      const model = showsFile ? await modelAt(input.uri.fsPath) : undefined;
+      if (model) return this.remember(model);
+    }
+    return undefined;
+  }
+
+  /** The argument's model, else the active one, else the only one, else the user's pick. May throw Cancelled. */
+  async choose(argument?: ModelArgument): Promise<string> {
+    const given =
+      argument instanceof vscode.Uri
+        ? argument.fsPath
+        : typeof argument === "string"
+          ? argument
+          : argument?.model;
+    if (given) return this.require(given);
+    const active = await this.active();
+    if (active) return active;
+    const models = await this.all();
+    return models.length === 1 ? models[0]! : this.pick(models);
+  }
+
+  refresh(): Promise<void> {
+    return this.index.refresh();
+  }
+
+  dispose(): void {
+    this.index.dispose();
+  }
+
+  private async pick(models: string[]): Promise<string> {
+    const browseFor = (what: vscode.OpenDialogOptions) => () => browse({ title: "Choose a Model", ...what });
+    const choices: Choice<() => string | Thenable<string>>[] = [
+      ...models.map((model) => ({
+        label: `$(layers) ${withoutIcons(modelName(model))}`,
+        description: withoutIcons(displayPath(model)),
+        value: () => model,
+      })),
+      {
+        label: "$(folder-opened) Browse…",
+        description: "for a config.json, .gguf or .onnx file",
+        value: browseFor({ filters: { Models: ["json", "safetensors", "gguf", "onnx"] } }),
+      },
+      {
+        label: "$(beaker) Use the sample model",
+        description: "a small trained Llama, with data",
+        value: () => vscode.commands.executeCommand<string>("sparselens.openSample"),
+      },
+    ];
+    const find = await pick({ title: "SparseLens", placeholder: "Choose a model", choices });
+    return this.require(await find());
+  }
+
+  private async require(file: string): Promise<string> {
+    const model = await modelAt(file);
+    if (model) return this.remember(model);
+    throw new UserError({
+      problem: `There is no model at ${displayPath(file)}.`,
+      fix: "Choose a folder whose config.json has a model_type, or a .gguf or .onnx file.",
+    });
+  }
+
+  /** Lists a model even if it lies outside the workspace. */
+  private async remember(model: string): Promise<string> {
+    await this.index.update(mainFileOf(model));
+    return model;
+  }
+}
