@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Installs what the end-to-end tests need: Chromium, and code-server, which is VS Code served to a browser.
+set -euo pipefail
+
+version=4.100.3 # VS Code 1.100, the oldest that the extension supports
+home="${XDG_CACHE_HOME:-$HOME/.cache}/sparselens-test/code-server"
+stamp="$version on Node $(node -p process.versions.modules)"
+
+missing=()
+command -v chromium >/dev/null || missing+=(chromium)
+command -v rg >/dev/null || missing+=(ripgrep)
+command -v g++ >/dev/null && command -v make >/dev/null || missing+=(build-essential)
+command -v python3 >/dev/null || missing+=(python3)
+if ((${#missing[@]})); then
+  sudo=$([[ $EUID == 0 ]] || echo sudo)
+  $sudo apt-get update -qq
+  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+fi
+
+[[ -f $home/installed && $(<"$home/installed") == "$stamp" ]] && exit 0
+
+rm -rf "$home"
+mkdir -p "$home"
+cd "$home"
+# Unpacked by hand, so that the package's own shrinkwrap applies.
+tar xzf "$(npm pack --silent "code-server@$version")" --strip-components=1
+rm code-server-*.tgz
+for folder in . lib/vscode lib/vscode/extensions; do
+  (cd "$folder" && npm install --omit=dev --ignore-scripts --no-audit --no-fund --loglevel=error)
+done
+
+# Native modules build against this Node's own headers, so nothing more is downloaded.
+npm_config_nodedir=$(node -p 'path.resolve(process.execPath, "../..")')
+export npm_config_nodedir JOBS=max
+npm_config_build_from_source=true npm rebuild argon2
+cd lib/vscode
+npm rebuild @vscode/spdlog native-watchdog
+npm explore node-pty -- node-gyp rebuild --loglevel=error >/dev/null
+mkdir -p node_modules/@vscode/ripgrep/bin
+ln -sf "$(command -v rg)" node_modules/@vscode/ripgrep/bin/rg
+ln -sfn node_modules node_modules.asar
+
+echo "$stamp" >"$home/installed"
