@@ -1,0 +1,90 @@
+import { createHash } from "node:crypto";
+import { createReadStream } from "node:fs";
+import { readdir, stat } from "node:fs/promises";
+import path from "node:path";
+import { UserError } from "../core/errors";
+import { plural } from "../core/humanize";
+import type { Reporter } from "../core/reporter";
+import type { Model } from "../models/model";
+import { type DataOptions, type Dataset } from "./dataset";
+import { joined } from "./join";
+import { type Purpose, Sampling } from "./sampling";
+import { loadText } from "./text/load";
+
+/** All that is needed to draw the same samples again. */
+export interface DataSummary {
+  files: { path: string; sha256: string }[];
+  samples: number;
+  seqLen?: number;
+  seed?: number;
+}
+
+export interface LoadedData {
+  data: Dataset;
+  /** The same samples, by the file that they came from. */
+  byFile: Dataset[];
+  summary: DataSummary;
+}
+
+const isArrayFile = (file: string) => /\.np[yz]$/i.test(file);
+
+export async function loadData(
+  model: Model,
+  options: DataOptions,
+  purpose: Purpose,
+  reporter: Reporter,
+): Promise<LoadedData> {
+  const { modality } = model;
+  const isText = modality.kind === "text" && !options.files.some(isArrayFile);
+  await checkOptions(options, purpose, modality.kind);
+  const sampling = new Sampling(options, purpose);
+  if (!isText)
+    throw new UserError({ problem: "Only text can be read as data.", fix: "Use a text model and file." });
+  const { byFile, seqLen } = await loadText({ model, modality, options, sampling, reporter });
+  const data = joined(byFile, options.files);
+  if (data.size < sampling.wanted && sampling.wanted < Infinity) {
+    const length = model.task === "causal-lm" && seqLen ? ` of ${seqLen} tokens` : "";
+    reporter.warn(
+      `The ${purpose} data gives ${plural(data.size, "sample")}${length}, not ${sampling.wanted}.`,
+    );
+  }
+  const files = await Promise.all(
+    options.files.map(async (file) => ({ path: path.resolve(file), sha256: await sha256Of(file) })),
+  );
+  return { data, byFile, summary: { files, samples: data.size, seqLen, seed: sampling.seed } };
+}
+
+async function checkOptions({ files, samples }: DataOptions, purpose: Purpose, kind: "text" | "tensors") {
+  if (files.length === 0)
+    throw new UserError({ problem: `No ${purpose} data was given.`, fix: "Name a file." });
+  if (samples !== undefined && !(Number.isInteger(samples) && samples >= 1)) {
+    throw new UserError({
+      problem: `${samples} samples cannot be taken.`,
+      fix: "Ask for a whole number, 1 or more.",
+    });
+  }
+  for (const file of files) {
+    const found = await stat(file).catch(() => undefined);
+    if (!found)
+      throw new UserError({ problem: `The ${purpose} data ${file} does not exist.`, fix: "Check the path." });
+    if (kind === "text" && found.isDirectory()) {
+      throw new UserError({
+        problem: `${file} is a folder, and this model reads text.`,
+        fix: "Name the files in it.",
+      });
+    }
+  }
+}
+
+/** Of a file's bytes, or of the names and bytes of all that a folder holds. */
+async function sha256Of(target: string): Promise<string> {
+  const hash = createHash("sha256");
+  if ((await stat(target)).isDirectory()) {
+    for (const name of (await readdir(target)).sort()) {
+      if (!name.startsWith(".")) hash.update(`${name}\0${await sha256Of(path.join(target, name))}`);
+    }
+  } else {
+    for await (const chunk of createReadStream(target)) hash.update(chunk);
+  }
+  return hash.digest("hex");
+}

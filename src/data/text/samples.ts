@@ -1,0 +1,139 @@
+import { UserError } from "../../core/errors";
+import { plural } from "../../core/humanize";
+import type { Reporter } from "../../core/reporter";
+import { readText } from "../../formats/text";
+import type { DataOptions } from "../dataset";
+import { parseTable, plainName, type Row, type Table } from "./table";
+
+const TEXT_NAMES = ["text", "content", "sentence", "document"];
+const LABEL_NAMES = ["label", "labels", "class", "target", "category", "sentiment"];
+
+/** One text, or a pair, and its class if it has one. */
+export interface TextSample {
+  texts: string[];
+  label?: number;
+}
+
+type Columns = Pick<DataOptions, "textColumns" | "labelColumn">;
+
+async function read(file: string, { textColumns = [], labelColumn }: Columns) {
+  const text = await readText(file);
+  if (!text.trim())
+    throw new UserError({ problem: `${file} is empty.`, fix: "Choose a file with some text." });
+  const expected = [...textColumns, ...TEXT_NAMES, ...(labelColumn ? [labelColumn] : LABEL_NAMES)];
+  return { text, table: parseTable(file, text, expected) };
+}
+
+/** A file as one string. A table's fields are joined by a line break, and its rows by an empty line. */
+export async function readDocument(file: string, options: Columns, reporter: Reporter): Promise<string> {
+  const { text, table } = await read(file, options);
+  if (!table) return text;
+  return rowsWithText(table, findTextColumns(table, options), reporter)
+    .map(({ texts }) => texts.filter(Boolean).join("\n"))
+    .join("\n\n");
+}
+
+/** A sample for each row of a table or line of plain text. Labels are read if `classes` names them. */
+export async function readSamples(
+  file: string,
+  options: Columns,
+  classes: readonly string[] | undefined,
+  reporter: Reporter,
+): Promise<TextSample[]> {
+  const { text, table } = await read(file, options);
+  if (!table) return text.split("\n").flatMap((line) => (line.trim() ? [{ texts: [line.trim()] }] : []));
+  const columns = findTextColumns(table, options);
+  if (columns.length > 2) {
+    throw new UserError({
+      problem: `${file} has ${columns.length} columns of text (${columns.join(", ")}), and this model reads one or two.`,
+      fix: "Name the text column, or two for a sentence pair.",
+    });
+  }
+  const labelColumn = classes && findLabelColumn(table, options);
+  return rowsWithText(table, columns, reporter).map(({ row, texts }) => ({
+    texts,
+    label: labelColumn ? classOf(file, row, labelColumn, classes) : undefined,
+  }));
+}
+
+const findColumn = ({ columns }: Table, names: readonly string[]) =>
+  names.map((name) => columns.find((column) => plainName(column) === plainName(name))).find(Boolean);
+
+function requireColumn(table: Table, name: string): string {
+  const column = table.columns.includes(name) ? name : findColumn(table, [name]);
+  if (column) return column;
+  throw new UserError({
+    problem: `${table.file} has no column named "${name}".`,
+    fix: `Choose from: ${table.columns.join(", ")}.`,
+  });
+}
+
+const findLabelColumn = (table: Table, { labelColumn }: Columns) =>
+  labelColumn ? requireColumn(table, labelColumn) : findColumn(table, LABEL_NAMES);
+
+/** Those named, else one with a usual name, else all that hold prose, which ids and labels do not. */
+function findTextColumns(table: Table, options: Columns): string[] {
+  if (options.textColumns?.length) return options.textColumns.map((name) => requireColumn(table, name));
+  const label = findLabelColumn(table, options);
+  const holding = (pattern: RegExp) =>
+    table.columns.filter(
+      (column) =>
+        column !== label &&
+        table.rows.some(
+          ({ fields: { [column]: value } }) => typeof value === "string" && pattern.test(value),
+        ),
+    );
+  const prose = holding(/\p{L}\S*\s+\S*\p{L}|\p{Lo}{2}/u);
+  // "question" and "sentence" are a pair, as in QNLI, but "text" and "content" stand alone.
+  const usual = findColumn(table, prose.length === 2 ? ["text", "content"] : TEXT_NAMES);
+  const found = usual ? [usual] : prose.length ? prose : holding(/\p{L}/u);
+  if (found.length) return found;
+  throw new UserError({
+    problem: `${table.file} has no column of text among: ${table.columns.join(", ")}.`,
+    fix: 'Give each row a "text" field that holds a string.',
+  });
+}
+
+function rowsWithText({ file, rows }: Table, columns: string[], reporter: Reporter) {
+  const textOf = ({ place, fields }: Row, column: string): string => {
+    const value = fields[column] ?? "";
+    if (typeof value === "string" || typeof value === "number") return String(value).replace(/\r\n?/g, "\n");
+    throw new UserError({
+      problem: `In ${file}, "${column}" at ${place} is not text.`,
+      fix: "Name a field that holds a string in every row.",
+    });
+  };
+  const kept = rows
+    .map((row) => ({ row, texts: columns.map((column) => textOf(row, column)) }))
+    .filter(({ texts }) => texts.some((text) => text.trim()));
+  const where = columns.map((column) => `"${column}"`).join(" or ");
+  if (kept.length === 0) {
+    throw new UserError({
+      problem: `${file} has no text under ${where}.`,
+      fix: "Name another column or file.",
+    });
+  }
+  if (kept.length < rows.length) {
+    reporter.warn(
+      `Skipped ${plural(rows.length - kept.length, "row")} of ${file} with no text under ${where}.`,
+    );
+  }
+  return kept;
+}
+
+/** A class by its name, or else by its number. */
+function classOf(file: string, { place, fields }: Row, column: string, classes: readonly string[]): number {
+  const value = fields[column] ?? "";
+  const text = typeof value === "string" ? value.trim() : JSON.stringify(value);
+  const index = [
+    classes.indexOf(text),
+    classes.findIndex((name) => plainName(name) === plainName(text)),
+    typeof value === "boolean" || /^\d+(\.0+)?$/.test(text) ? Number(value) : -1,
+  ].find((candidate) => candidate >= 0 && candidate < classes.length);
+  if (index !== undefined) return index;
+  const names = classes.slice(0, 10).join(", ") + (classes.length > 10 ? ", …" : "");
+  throw new UserError({
+    problem: `In ${file}, the label at ${place} is ${text ? `"${text}"` : "empty"}, which is not one of the model's ${classes.length} classes.`,
+    fix: `Use a number from 0 to ${classes.length - 1}, or a name: ${names}.`,
+  });
+}
