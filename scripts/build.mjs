@@ -1,6 +1,7 @@
 // Bundles the command, the worker, the extension and each panel into dist/.
 import { existsSync, readdirSync } from "node:fs";
 import { build } from "esbuild";
+import buildKernels from "./build-kernels.mjs";
 
 const shared = { bundle: true, logLevel: "warning", sourcemap: true, minifyWhitespace: true };
 
@@ -12,6 +13,7 @@ const panels = readdirSync("webview")
   .map((name) => ({ in: `webview/${name}/main.ts`, out: name }))
   .filter((entry) => existsSync(entry.in));
 
+await buildKernels();
 await Promise.all([
   build({
     ...shared,

@@ -60,7 +60,7 @@ export class InputMeter {
   constructor(
     private readonly layers: readonly Layer[],
     statistics: readonly Statistic[],
-    private readonly sourcesKeptApart = 0,
+    readonly sourcesKeptApart = 0,
   ) {
     const distinct = [...new Map(statistics.map((statistic) => [statistic.id, statistic])).values()];
     this.statistics = distinct.filter((statistic) => statistic !== columnSquares || !distinct.includes(gram));

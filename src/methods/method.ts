@@ -30,6 +30,8 @@ interface Declaration<Declared extends Options> {
   objection?(model: Architecture, target?: Target): Explanation | undefined;
   /** Whether it prunes this layer. By default, all. */
   covers?(layer: Layer): boolean;
+  /** Roughly how many operations it spends on a layer, beyond calibration. Only predicts the time. */
+  work?(layer: Layer, options: OptionValues<Declared>): number;
 }
 
 /** One matrix to prune. A grouped convolution gives one problem a group, if statistics are needed. */
@@ -40,6 +42,8 @@ export interface LayerProblem {
   /** A pattern's group size divides the number of inputs. */
   readonly target: Target;
   readonly measured: Measurements;
+  /** The same for each calibration file, if the method asked for that with `perFile`. */
+  readonly measuredByFile?: readonly Measurements[];
   readonly runtime: Runtime;
   readonly seed: number;
   /** The runner adds the layer's name. */
@@ -49,12 +53,16 @@ export interface LayerProblem {
 export interface LayerSolution {
   weight: Tensor;
   details?: Details;
+  /** Tensors to keep beside the checkpoint, such as low-rank factors. Saved as `<layer>.<key>`. */
+  factors?: Record<string, Tensor>;
 }
 
 /** Prunes each matrix from statistics of its inputs. The runner owns data, files and order. */
 export interface LayerwiseMethod<Declared extends Options = Options> extends Declaration<Declared> {
   kind: "layerwise";
   statistics(options: OptionValues<Declared>): readonly Statistic[];
+  /** Whether it needs each calibration file's statistics apart, as well as their sum. */
+  perFile?: boolean;
   /** Layers that these options leave dense, such as the late blocks under partial N:M. */
   spares?(layer: Layer, options: OptionValues<Declared>): boolean;
   prune(problem: LayerProblem, options: OptionValues<Declared>): Promise<LayerSolution>;

@@ -52,11 +52,28 @@ function coerce(option: Option, given: OptionValue): OptionValue | undefined {
     : undefined;
 }
 
-/** Checks the user's values and fills in the defaults. Unknown names are refused. */
+interface Configurable<Declared extends Options> {
+  id: string;
+  options: Declared;
+  presets?: Record<string, Partial<Record<string, OptionValue>>>;
+}
+
+function presetOf({ id, presets = {} }: Configurable<Options>, name: OptionValue | undefined) {
+  if (name === undefined) return {};
+  if (Object.hasOwn(presets, String(name))) return presets[String(name)];
+  const names = Object.keys(presets);
+  throw new UserError({
+    problem: `${id} has no preset "${name}".`,
+    fix: names.length > 0 ? `Its presets are ${names.join(", ")}.` : "Leave the preset out.",
+  });
+}
+
+/** Checks the user's values and fills in the rest from the preset and the defaults. Unknown names are refused. */
 export function resolveOptions<Declared extends Options>(
-  method: { id: string; options: Declared },
-  given: Readonly<Record<string, OptionValue>> = {},
+  method: Configurable<Declared>,
+  { preset, ...chosen }: Readonly<Record<string, OptionValue>> = {},
 ): OptionValues<Declared> {
+  const given: Partial<Record<string, OptionValue>> = { ...presetOf(method, preset), ...chosen };
   const names = Object.keys(method.options);
   const unknown = Object.keys(given).find((name) => !names.includes(name));
   if (unknown !== undefined) {
