@@ -1,4 +1,4 @@
-import type { Reporter } from "../core/reporter";
+import { type CurvePoint, type Reporter, silent } from "../core/reporter";
 import type { LayerReport } from "./reports";
 
 /** What a job tells whoever is waiting for it. */
@@ -10,3 +10,25 @@ export interface JobReporter extends Reporter {
   /** A path that is to be removed if the job is killed. */
   temporary(path: string): void;
 }
+
+/** A reporter that also keeps the warnings, each once, and the curves. */
+export function keeping(reporter: JobReporter): JobReporter & { warnings: string[]; curves: CurvePoint[] } {
+  const warnings: string[] = [];
+  const curves: CurvePoint[] = [];
+  return {
+    ...reporter,
+    warnings,
+    curves,
+    warn(message) {
+      if (warnings.includes(message)) return;
+      warnings.push(message);
+      reporter.warn(message);
+    },
+    curve(point) {
+      curves.push(point);
+      reporter.curve(point);
+    },
+  };
+}
+
+export const silentJob: JobReporter = { ...silent, layers() {}, info() {}, temporary() {} };

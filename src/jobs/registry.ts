@@ -1,6 +1,21 @@
+import { analyze } from "./analyze";
 import type { JobReporter } from "./context";
+import { doctor } from "./doctor";
+import { evaluate } from "./evaluate";
+import { exportModel } from "./export";
+import { inspect } from "./inspect";
+import { listMethods } from "./methods";
+import { prune } from "./prune";
 
 type Job = (request: never, reporter: JobReporter) => Promise<unknown>;
 
 /** Everything that the worker can be asked to do. */
-export const JOBS = {} satisfies Record<string, Job>;
+export const JOBS = {
+  inspect,
+  analyze,
+  prune,
+  evaluate,
+  export: exportModel,
+  methods: listMethods,
+  doctor,
+} satisfies Record<string, Job>;

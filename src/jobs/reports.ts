@@ -1,10 +1,11 @@
+import type { Score } from "../analysis/quality";
 import type { Explanation } from "../core/errors";
 import type { CurvePoint } from "../core/reporter";
 import type { Details, Method } from "../methods/method";
 import type { OptionValue } from "../methods/options";
 import type { Format, Task } from "../models/model";
 import type { DeviceChoice, Probe } from "../runtime/devices";
-import type { Metric, PruneRequest } from "./requests";
+import type { Budget, Metric, PruneRequest } from "./requests";
 
 // What the engine answers. These are the `--json` documents: fields may be added, never changed or removed.
 
@@ -77,15 +78,7 @@ export interface Analysis {
   layers: LayerReport[];
 }
 
-export interface Score {
-  perplexity?: number;
-  /** Shares, from 0 to 1. */
-  accuracy?: number;
-  /** How often the top prediction is the reference model's. */
-  agreement?: number;
-  /** The mean cosine between this model's outputs and the reference's, for models with no classes. */
-  similarity?: number;
-}
+export type { Score };
 
 export interface Evaluation extends Score {
   model: string;
@@ -106,6 +99,8 @@ export interface StepRecord {
   target: string | null;
   /** With the defaults filled in. */
   options: Record<string, OptionValue>;
+  budget?: Budget;
+  refine?: number;
   departures: string[];
   details?: Details;
 }

@@ -8,6 +8,9 @@ import type { RuntimeOptions } from "../runtime/runtime";
 export const METRICS = ["entropy", "gram-trace", "hessian-trace", "reconstruction-error"] as const;
 export type Metric = (typeof METRICS)[number];
 
+export const BUDGETS = ["uniform", "owl", "hessian"] as const;
+export type Budget = (typeof BUDGETS)[number];
+
 export interface Resources extends RuntimeOptions {
   /** Bytes of calibration activations to hold in memory. The rest spill to disk. */
   memoryBudget?: number;
@@ -30,6 +33,10 @@ export interface PruneStep {
   include?: string[];
   exclude?: string[];
   rules?: LayerRule[];
+  /** How an unstructured target is shared out among the layers that no rule names. By default, evenly. */
+  budget?: Budget;
+  /** Steps of masked gradient descent on each layer's reconstruction error, after the method. */
+  refine?: number;
 }
 
 export interface InspectRequest {

@@ -1,0 +1,129 @@
+import { layerEntropy, neuronStates, SignMeter } from "../analysis/entropy";
+import { reconstructionError } from "../analysis/reconstruction";
+import { InputMeter } from "../calibration/measure";
+import { type PassOptions, stagesWithLayers } from "../calibration/pass";
+import { columnSquares, gram } from "../calibration/statistics";
+import { UserError } from "../core/errors";
+import { loadData } from "../data/load";
+import { type Solver, solveLayer, statisticsOf } from "../methods/solve-layer";
+import { formatTarget } from "../methods/target";
+import { matrixOf } from "../models/matrix";
+import type { Model } from "../models/model";
+import { openModel } from "../models/open";
+import { type JobReporter, keeping } from "./context";
+import { planStep, type StepPlan } from "./plan";
+import type { Analysis, LayerReport } from "./reports";
+import type { AnalyzeRequest, Metric, PruneStep } from "./requests";
+import { spillOf, withRuntime, withScratch } from "./resources";
+import { countSparsity } from "./summaries";
+
+const DEFAULT_METRICS: Metric[] = ["entropy", "gram-trace", "reconstruction-error"];
+const DEFAULT_PREVIEW: PruneStep = { method: "wanda", target: 0.5 };
+const DEFAULT_SAMPLES = 32;
+
+type Preview = StepPlan & Solver;
+type Update = (changes: ReadonlyMap<string, Partial<LayerReport>>) => void;
+
+export async function analyze(request: AnalyzeRequest, jobReporter: JobReporter): Promise<Analysis> {
+  const reporter = keeping(jobReporter);
+  const model = await openModel(request.model);
+  const metrics = request.metrics ?? (request.data ? DEFAULT_METRICS : []);
+  if (metrics.length > 0 && !request.data) {
+    throw new UserError({
+      problem: `Measuring ${metrics.join(" and ")} needs calibration data.`,
+      fix: "Give a calibration file (--calibration): text for a language model, images or an .npz for others.",
+    });
+  }
+  const preview = metrics.includes("reconstruction-error") ? planPreview(model, request.preview) : undefined;
+  const layers = await countSparsity(model, reporter);
+  reporter.layers(layers);
+  const analysis: Analysis = {
+    model: model.path,
+    family: model.family,
+    metrics,
+    warnings: reporter.warnings,
+    layers,
+  };
+  if (!request.data) return analysis;
+
+  const update: Update = (changes) =>
+    reporter.layers(
+      layers
+        .filter(({ name }) => changes.has(name))
+        .map((layer) => Object.assign(layer, changes.get(layer.name))),
+    );
+  const options = { ...request.data, samples: request.data.samples ?? DEFAULT_SAMPLES };
+  const { byFile, summary } = await loadData(model, options, "calibration", reporter);
+  analysis.data = summary;
+  analysis.preview = preview && {
+    method: preview.method.id,
+    target: preview.target ? formatTarget(preview.target) : "",
+  };
+
+  return withRuntime(request.resources, reporter, async (runtime) => {
+    analysis.device = { device: runtime.device, reason: runtime.reason };
+    if (metrics.some((metric) => metric !== "hessian-trace")) {
+      await withScratch(reporter, (scratch) => {
+        const pass = { model, sources: byFile, runtime, spill: spillOf(scratch, request.resources) };
+        return measureForward(pass, metrics, preview, reporter, update);
+      });
+    }
+    return analysis;
+  });
+}
+
+function planPreview(model: Model, step = DEFAULT_PREVIEW): Preview {
+  const plan = planStep(model, { ...step, target: step.target ?? DEFAULT_PREVIEW.target });
+  if (plan.method.kind === "layerwise") return { ...plan, method: plan.method };
+  throw new UserError({
+    problem: `${plan.method.id} works on the whole model at once, so its layer errors cannot be previewed.`,
+    fix: "Preview a method such as wanda or sparsegpt, or prune and read the errors in the run record.",
+  });
+}
+
+/** Every metric that one forward pass gives. Each layer sees the dense model's activations. */
+async function measureForward(
+  pass: PassOptions,
+  metrics: readonly Metric[],
+  preview: Preview | undefined,
+  reporter: JobReporter,
+  update: Update,
+): Promise<void> {
+  const { model, runtime, sources } = pass;
+  const statistics = [
+    ...(metrics.includes("gram-trace") ? [columnSquares] : []),
+    ...(preview ? [gram, ...statisticsOf(preview)] : []),
+  ];
+  let done = 0;
+  reporter.progress("Analysing", done, model.layers.length);
+  for await (const visit of stagesWithLayers(pass)) {
+    const meter = new InputMeter(visit.layers, statistics, preview?.method.perFile ? sources.length : 0);
+    const signs = new SignMeter();
+    const probes = [meter.probe, ...(metrics.includes("entropy") ? [signs.probe] : [])];
+    done += visit.layers.length;
+    await (done < model.layers.length ? visit.advance(...probes) : visit.observe(...probes));
+
+    const changes = new Map<string, Partial<LayerReport>>();
+    for (const layer of visit.layers) {
+      const figures: Partial<LayerReport> = { tokens: meter.of(layer).tokens };
+      if (metrics.includes("gram-trace")) figures.gramTrace = meter.gramTrace(layer);
+      const target = preview?.targets.get(layer);
+      if (preview && target) {
+        const weight = matrixOf(layer, visit.parameters[layer.tensor]!);
+        const warn = (message: string) => reporter.warn(`${layer.name}: ${message}`);
+        const pruned = await solveLayer(preview, { layer, weight, target, runtime, seed: 0, warn }, meter);
+        figures.reconstructionError = await reconstructionError(runtime, meter, layer, weight, pruned.weight);
+      }
+      changes.set(layer.name, figures);
+    }
+    for (const [name, counts] of signs.counts) {
+      changes.set(name, {
+        ...changes.get(name),
+        entropy: layerEntropy(counts),
+        neurons: neuronStates(counts),
+      });
+    }
+    update(changes);
+    reporter.progress("Analysing", done, model.layers.length);
+  }
+}

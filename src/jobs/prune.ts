@@ -1,0 +1,146 @@
+import { writeFile } from "node:fs/promises";
+import { UserError } from "../core/errors";
+import { formatBytes } from "../core/humanize";
+import { writeSafetensors } from "../formats/safetensors";
+import { openModel } from "../models/open";
+import type { Runtime } from "../runtime/runtime";
+import { type JobReporter, keeping } from "./context";
+import { publish, stage } from "./destination";
+import { estimate } from "./prune/estimate";
+import { prepare, type Prepared } from "./prune/prepare";
+import { layerOutcomes, newRunId, predictedLayers, stepRecord, withAbsolutePaths } from "./prune/record";
+import { damageWarning, scoreBoth } from "./prune/scores";
+import { runSteps } from "./prune/steps";
+import { fingerprintOf, Workspace } from "./prune/workspace";
+import type { RunRecord } from "./reports";
+import type { PruneRequest } from "./requests";
+import { withRuntime } from "./resources";
+import { companionOf, FACTORS_NAME, RECORD_VERSION, recordPathOf } from "./run-record";
+import { bytesOnDisk, countSparsity, parameterCount, summarize } from "./summaries";
+import { verifyRuns } from "./verify";
+import { VERSION } from "./version";
+
+type Keeping = ReturnType<typeof keeping>;
+
+export async function prune(given: PruneRequest, jobReporter: JobReporter): Promise<RunRecord> {
+  const reporter = keeping(jobReporter);
+  const started = new Date();
+  const prepared = await prepare(withAbsolutePaths(given), reporter);
+  const { request, model, calibration } = prepared;
+
+  return withRuntime(request.resources, reporter, async (runtime) => {
+    const planned = await plannedRecord(prepared, started, runtime, reporter);
+    reporter.info(
+      `Zeros alone make a model neither smaller nor faster: expect ${formatBytes(planned.output.bytes)}, from ${formatBytes(planned.input.bytes)}.`,
+    );
+    if (request.dryRun) return planned;
+
+    const workspace = await Workspace.open(
+      request,
+      await fingerprintOf(request, model, calibration?.summary, runtime.device),
+    );
+    try {
+      const record = await carryOut(prepared, planned, workspace, runtime, reporter);
+      await workspace.remove();
+      return record;
+    } catch (error) {
+      // Bad input would fail again. After anything else, such as a full disk, the work so far is worth keeping.
+      await (error instanceof UserError ? workspace.remove() : workspace.unlock());
+      throw error;
+    }
+  });
+}
+
+/** The record as it stands before any work: what a dry run returns. */
+async function plannedRecord(
+  prepared: Prepared,
+  started: Date,
+  runtime: Runtime,
+  reporter: Keeping,
+): Promise<RunRecord> {
+  const { request, model, plans, destination, calibration, evaluation } = prepared;
+  const predicted = await estimate(
+    {
+      ...prepared,
+      calibration: calibration?.data,
+      evaluation: evaluation?.data,
+      resources: request.resources,
+    },
+    runtime,
+  );
+  const parameters = parameterCount(model);
+  const steps = plans.map((plan) => stepRecord(plan));
+  return {
+    version: RECORD_VERSION,
+    id: newRunId(started),
+    sparselens: VERSION,
+    createdAt: started.toISOString(),
+    dryRun: true,
+    request,
+    method: steps[0]!.method,
+    target: steps[0]!.target,
+    steps,
+    input: {
+      path: model.path,
+      format: model.format,
+      family: model.family,
+      parameters,
+      bytes: await bytesOnDisk(model),
+    },
+    output: { path: destination.path, format: destination.format, parameters, bytes: predicted.outputBytes },
+    calibration: calibration?.summary,
+    device: { device: runtime.device, reason: runtime.reason, threads: runtime.threads },
+    estimate: predicted,
+    seconds: 0,
+    peakMemoryBytes: 0,
+    warnings: reporter.warnings,
+    curves: reporter.curves,
+    ...layerOutcomes(predictedLayers(model, plans), plans, [], parameters),
+  };
+}
+
+async function carryOut(
+  prepared: Prepared,
+  planned: RunRecord,
+  workspace: Workspace,
+  runtime: Runtime,
+  reporter: Keeping,
+): Promise<RunRecord> {
+  const { model, destination, calibration, evaluation } = prepared;
+  reporter.layers(model.layers.map((layer) => ({ ...summarize(layer), sparsity: 0 })));
+  const { model: pruned, plans, results, factors } = await runSteps(prepared, workspace, runtime, reporter);
+
+  reporter.progress("Writing", 0, 1);
+  const staged = await stage(workspace.pathOf("output"), destination);
+  await pruned.save({ ...destination, path: staged });
+  const kept = factors.asSafetensors();
+  if (kept.length > 0) await writeSafetensors(companionOf(staged, destination.format, FACTORS_NAME), kept);
+
+  // From here on, every figure comes from the written file.
+  const written = await openModel(staged);
+  const parameters = parameterCount(written);
+  const outcomes = layerOutcomes(
+    await countSparsity(written, reporter, "Checking the output"),
+    plans,
+    results,
+    parameters,
+  );
+  await verifyRuns(written, runtime, reporter, calibration?.data);
+  const scores = evaluation && (await scoreBoth(model, written, evaluation.data, runtime, reporter));
+  const damage = damageWarning(outcomes.layers, scores);
+  if (damage) reporter.warn(damage);
+
+  const record: RunRecord = {
+    ...planned,
+    ...outcomes,
+    dryRun: false,
+    steps: plans.map((plan, index) => stepRecord(plan, results[index])),
+    output: { ...planned.output, parameters, bytes: await bytesOnDisk(written) },
+    evaluation: scores && { data: evaluation.summary, ...scores },
+    seconds: (Date.now() - Date.parse(planned.createdAt)) / 1000,
+    peakMemoryBytes: process.resourceUsage().maxRSS * 1024,
+  };
+  await writeFile(recordPathOf(staged, destination.format), `${JSON.stringify(record, null, 2)}\n`);
+  await publish(model, staged, destination);
+  return record;
+}

@@ -1,0 +1,50 @@
+import { UserError } from "../../core/errors";
+import type { DataOptions } from "../../data/dataset";
+import { loadData } from "../../data/load";
+import type { Model } from "../../models/model";
+import { openModel } from "../../models/open";
+import type { JobReporter } from "../context";
+import { type Destination, destinationOf, requireWritable } from "../destination";
+import { needsData, planStep, type StepPlan } from "../plan";
+import type { PruneRequest } from "../requests";
+
+type Loaded = Awaited<ReturnType<typeof loadData>>;
+
+export interface Prepared {
+  readonly request: PruneRequest;
+  readonly model: Model;
+  readonly plans: readonly StepPlan[];
+  readonly destination: Destination;
+  readonly calibration?: Loaded;
+  readonly evaluation?: Loaded;
+}
+
+/** Opens and checks everything that a run needs, so that a mistake costs no waiting. Writes nothing. */
+export async function prepare(request: PruneRequest, reporter: JobReporter): Promise<Prepared> {
+  const model = await openModel(request.model);
+  const plans = request.steps.map((step) => planStep(model, step));
+  if (plans.length === 0)
+    throw new UserError({ problem: "The run has no steps.", fix: "Name a method and a target." });
+  const destination = destinationOf(model, request);
+  if (!request.dryRun) await requireWritable(model, destination);
+
+  const hungry = plans.find(needsData);
+  if (hungry && !request.data?.files.length && !request.dryRun) {
+    throw new UserError({
+      problem: `${hungry.method.id} needs calibration data${hungry.method.needs === "nothing" ? " with these settings" : ""}.`,
+      fix: "Give a calibration file (--calibration): text for a language model, images or an .npz for others.",
+    });
+  }
+  const load = async (options: DataOptions | undefined, purpose: "calibration" | "evaluation") =>
+    options?.files.length ? loadData(model, options, purpose, reporter) : undefined;
+  const wanted = plans
+    .map(({ method }) => (method.kind === "whole-model" ? method.defaultSamples : undefined))
+    .find(Boolean);
+  const calibration = await load(
+    request.data && { ...request.data, samples: request.data.samples ?? wanted },
+    "calibration",
+  );
+  const evaluation = await load(request.evaluation, "evaluation");
+  for (const warning of plans.flatMap((plan) => plan.warnings)) reporter.warn(warning);
+  return { request, model, plans, destination, calibration, evaluation };
+}

@@ -1,0 +1,41 @@
+import type { Spill } from "../../calibration/activations";
+import type { Dataset } from "../../data/dataset";
+import type { FloatPrecision } from "../../formats/precision";
+import type { Details } from "../../methods/method";
+import type { Model } from "../../models/model";
+import type { Runtime } from "../../runtime/runtime";
+import type { JobReporter } from "../context";
+import type { StepPlan } from "../plan";
+import type { PrunedLayer } from "../reports";
+import type { TensorFolder } from "./tensor-folder";
+import type { Workspace } from "./workspace";
+
+/** All that one step of a run works with. */
+export interface StepContext {
+  /** As the steps before left it. */
+  readonly model: Model;
+  readonly plan: StepPlan;
+  readonly calibration?: { data: Dataset; byFile: readonly Dataset[] };
+  readonly seed: number;
+  readonly runtime: Runtime;
+  readonly reporter: JobReporter;
+  readonly spill: Spill;
+  readonly workspace: Workspace;
+  /** Starts the names of all that this step saves in the workspace. */
+  readonly key: string;
+  /** Where the step puts the parameters that it changes, and any factors. */
+  readonly changes: TensorFolder;
+  readonly factors: TensorFolder;
+  /** The precision in which the output will hold a parameter. */
+  precisionOf(tensor: string): FloatPrecision;
+}
+
+export type LayerFigures = Pick<PrunedLayer, "tokens" | "gramTrace" | "reconstructionError" | "details">;
+
+export interface StepResult {
+  /** The model that the changes apply to. */
+  model: Model;
+  /** By layer name. */
+  figures: Record<string, LayerFigures>;
+  details?: Details;
+}

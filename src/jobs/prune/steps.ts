@@ -1,0 +1,67 @@
+import { withChanges } from "../../models/changes";
+import type { Model } from "../../models/model";
+import type { Runtime } from "../../runtime/runtime";
+import type { JobReporter } from "../context";
+import { planStep, type StepPlan } from "../plan";
+import { spillOf } from "../resources";
+import { pruneLayerwise } from "./layerwise";
+import type { Prepared } from "./prepare";
+import type { StepContext, StepResult } from "./step";
+import { TensorFolder } from "./tensor-folder";
+import { pruneWholeModel } from "./whole-model";
+import type { Workspace } from "./workspace";
+
+export interface Pruned {
+  /** The input with every step's changes, which lie in the workspace. */
+  model: Model;
+  /** As they were carried out. */
+  plans: StepPlan[];
+  results: StepResult[];
+  /** The last step's: earlier ones no longer describe the weights. */
+  factors: TensorFolder;
+}
+
+export async function runSteps(
+  prepared: Prepared,
+  workspace: Workspace,
+  runtime: Runtime,
+  reporter: JobReporter,
+): Promise<Pruned> {
+  const { request, destination, calibration } = prepared;
+  const plans: StepPlan[] = [];
+  const results: StepResult[] = [];
+  let { model } = prepared;
+  let factors!: TensorFolder;
+  for (const [index, step] of request.steps.entries()) {
+    const key = `step-${index}`;
+    const before = model;
+    const changes = new TensorFolder(workspace.pathOf(`${key}-changes`));
+    factors = new TensorFolder(workspace.pathOf(`${key}-factors`));
+    const context: StepContext = {
+      model,
+      // An earlier step may have changed the layers.
+      plan: planStep(model, step),
+      calibration,
+      seed: request.data?.seed ?? 0,
+      runtime,
+      reporter,
+      spill: spillOf(workspace.folder, request.resources),
+      workspace,
+      key,
+      changes,
+      factors,
+      precisionOf(tensor) {
+        const precision = before.savedPrecision(tensor, destination);
+        return precision === "q8_0" ? "float32" : precision;
+      },
+    };
+    const { method, options, refine } = context.plan;
+    const result = await (method.kind === "layerwise"
+      ? pruneLayerwise(context, { method, options, refine })
+      : pruneWholeModel(context, method));
+    plans.push(context.plan);
+    results.push(result);
+    model = withChanges(result.model, changes);
+  }
+  return { model, plans, results, factors };
+}

@@ -1,0 +1,58 @@
+import { createHash } from "node:crypto";
+import { mkdir, writeFile } from "node:fs/promises";
+import path from "node:path";
+import { type Shape, type Tensor, tensor } from "../../core/tensor";
+import { decodeFloats, encodeFloats, type FloatPrecision } from "../../formats/precision";
+import { readExtent, streamExtent } from "../../formats/bytes";
+import { DTYPE_OF, type SafetensorsOutput, tensorBytes } from "../../formats/safetensors";
+import type { WeightChanges } from "../../models/model";
+
+export interface StoredTensor {
+  name: string;
+  shape: Shape;
+  precision: FloatPrecision;
+}
+
+/** Finished tensors on disk, one a file, so that none stays in memory. */
+export class TensorFolder implements WeightChanges {
+  private readonly stored = new Map<string, StoredTensor>();
+
+  constructor(private readonly folder: string) {}
+
+  has(name: string): boolean {
+    return this.stored.has(name);
+  }
+
+  async read(name: string): Promise<Tensor> {
+    const stored = this.stored.get(name)!;
+    return tensor(stored.shape, decodeFloats(stored.precision, await readExtent(this.extentOf(stored))));
+  }
+
+  async write(name: string, { shape, data }: Tensor, precision: FloatPrecision): Promise<StoredTensor> {
+    const stored = { name, shape, precision };
+    await mkdir(this.folder, { recursive: true });
+    await writeFile(this.extentOf(stored).file, encodeFloats(precision, data));
+    this.adopt(stored);
+    return stored;
+  }
+
+  /** Takes on a tensor that an interrupted run wrote. */
+  adopt(stored: StoredTensor): void {
+    this.stored.set(stored.name, stored);
+  }
+
+  asSafetensors(): SafetensorsOutput[] {
+    return [...this.stored.values()].map((stored) => ({
+      name: stored.name,
+      shape: stored.shape,
+      dtype: DTYPE_OF[stored.precision],
+      bytes: () => streamExtent(this.extentOf(stored)),
+    }));
+  }
+
+  /** Tensor names come from the model file, so they never become paths. */
+  private extentOf({ name, shape, precision }: StoredTensor) {
+    const file = path.join(this.folder, createHash("sha1").update(name).digest("hex"));
+    return { file, offset: 0, length: tensorBytes({ name, shape, dtype: DTYPE_OF[precision] }) };
+  }
+}

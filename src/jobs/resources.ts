@@ -1,0 +1,43 @@
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import path from "node:path";
+import type { Spill } from "../calibration/activations";
+import { Runtime } from "../runtime/runtime";
+import type { JobReporter } from "./context";
+import type { Resources } from "./requests";
+
+export const DEFAULT_MEMORY_BUDGET = 1 << 30;
+
+export const spillOf = (folder: string, resources: Resources = {}): Spill => ({
+  folder: path.join(folder, "activations"),
+  budget: resources.memoryBudget ?? DEFAULT_MEMORY_BUDGET,
+});
+
+export async function withRuntime<Result>(
+  resources: Resources | undefined,
+  reporter: JobReporter,
+  work: (runtime: Runtime) => Promise<Result>,
+): Promise<Result> {
+  const runtime = await Runtime.open(resources);
+  reporter.info(`Running on ${runtime.device} (${runtime.reason}).`);
+  try {
+    return await work(runtime);
+  } finally {
+    await runtime.close();
+  }
+}
+
+/** A temporary folder, removed however the job ends. */
+export async function withScratch<Result>(
+  reporter: JobReporter,
+  work: (folder: string) => Promise<Result>,
+  parent = tmpdir(),
+): Promise<Result> {
+  const folder = await mkdtemp(path.join(parent, ".sparselens-"));
+  reporter.temporary(folder);
+  try {
+    return await work(folder);
+  } finally {
+    await rm(folder, { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,58 @@
+import { readFile } from "node:fs/promises";
+import path from "node:path";
+import { messageOf, UserError } from "../core/errors";
+import type { Format } from "../models/model";
+import type { RunRecord } from "./reports";
+
+// The editor imports this file, so it stays free of the engine.
+
+export const RECORD_VERSION = 1;
+export const RECORD_NAME = "sparselens-run.json";
+export const RECORD_GLOB = `**/*${RECORD_NAME}`;
+/** A safetensors file, named so that loaders which take every `*.safetensors` for a shard pass it by. */
+export const FACTORS_NAME = "sparselens-factors.tensors";
+/** Beside an output that is being written, or whose run was interrupted. Its `request.json` is the request. */
+export const PARTIAL_SUFFIX = ".sparselens-partial";
+
+/** Our own files go inside an output folder, and beside an output file. */
+export const companionOf = (out: string, format: Format, name: string): string =>
+  format === "hf" ? path.join(out, name) : `${out}.${name}`;
+
+export const recordPathOf = (out: string, format: Format): string => companionOf(out, format, RECORD_NAME);
+
+/** The output that a record describes, wherever the two have been moved. */
+export const outputPathOf = (recordPath: string): string =>
+  path.basename(recordPath) === RECORD_NAME
+    ? path.dirname(recordPath)
+    : recordPath.slice(0, -RECORD_NAME.length - 1);
+
+export async function readRunRecord(file: string): Promise<RunRecord> {
+  const text = await readFile(file, "utf8");
+  const fix = "Restore it from version control or a backup, or run the pruning again.";
+  let record: Partial<Omit<RunRecord, "version">> & { version?: unknown };
+  try {
+    record = { ...JSON.parse(text.replace(/^\uFEFF/, "")) };
+  } catch (error) {
+    throw new UserError({ problem: `The run record ${file} is not valid JSON: ${messageOf(error)}.`, fix });
+  }
+  if (typeof record.version === "number" && record.version > RECORD_VERSION) {
+    throw new UserError({
+      problem: `The run record ${file} has version ${record.version}, and this SparseLens reads up to ${RECORD_VERSION}.`,
+      fix: "Update SparseLens.",
+    });
+  }
+  const required = [
+    "version",
+    "id",
+    "request",
+    "steps",
+    "input",
+    "output",
+    "layers",
+    "warnings",
+    "curves",
+  ] as const;
+  const missing = required.find((field) => !record[field]);
+  if (missing) throw new UserError({ problem: `The run record ${file} has no "${missing}".`, fix });
+  return record as RunRecord;
+}
