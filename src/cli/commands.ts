@@ -1,0 +1,133 @@
+import { Command } from "commander";
+import type { Metric } from "../jobs/requests";
+import { VERSION } from "../jobs/version";
+import type { JobName, RequestOf, ResultOf } from "../worker/protocol";
+import * as flags from "./flags";
+import * as render from "./render";
+
+/** Runs a job and prints its result, as JSON or as `text` gives it. */
+export type Perform = <Name extends JobName>(
+  job: Name,
+  request: RequestOf<Name>,
+  output: { json?: boolean; text(result: ResultOf<Name>): string },
+) => Promise<void>;
+
+type AnalyzeFlags = flags.CalibrationFlags &
+  flags.StepFlags & { metrics?: Metric[]; probes?: number; method: string };
+type PruneFlags = flags.CalibrationFlags &
+  flags.StepFlags &
+  flags.OutputFlags & {
+    method: string;
+    eval?: string;
+    evalSamples?: number;
+    evalSeqLen?: number;
+    dryRun?: boolean;
+  };
+
+export function commandLine(perform: Perform): Command {
+  const program = new Command("sparselens")
+    .description("Shows where a neural network is redundant, and prunes it.")
+    .version(VERSION)
+    .showHelpAfterError("Add --help to see the usage.")
+    .exitOverride();
+  const onModel = (name: string, description: string) =>
+    program
+      .command(name)
+      .description(description)
+      .argument("<model>", "a Hugging Face folder or its config.json, a .gguf or an .onnx file");
+  // These may stand before or after the command's name.
+  flags.commonFlags(program).configureHelp({ showGlobalOptions: true });
+  const resources = () => flags.resourcesOf(program.opts());
+  const run = <Name extends JobName>(
+    job: Name,
+    request: RequestOf<Name>,
+    text: (result: ResultOf<Name>) => string,
+  ) => perform(job, request, { json: program.opts<flags.CommonFlags>().json, text });
+
+  onModel("inspect", "show a model's family, size and layers; a config.json is enough").action(
+    (model: string) => run("inspect", { model }, render.renderInspection),
+  );
+
+  const analyze = onModel(
+    "analyze",
+    "measure each layer's sparsity, entropy, traces and reconstruction error",
+  );
+  flags
+    .calibrationFlags(analyze)
+    .option(
+      "--metrics <list>",
+      "entropy, gram-trace, hessian-trace, reconstruction-error (default: all but hessian-trace)",
+      flags.metricList,
+    )
+    .option("--probes <n>", "random probes for hessian-trace", flags.wholeNumber(2))
+    .option(
+      "--method <id>",
+      "the method whose reconstruction error is previewed, by default at 50%",
+      "wanda",
+    );
+  flags.stepFlags(analyze).action((model: string, given: AnalyzeFlags) => {
+    const { metrics, probes, method } = given;
+    const request = {
+      model,
+      data: flags.calibrationOf(given),
+      metrics,
+      probes,
+      preview: flags.stepOf(method, given),
+    };
+    return run("analyze", { ...request, resources: resources() }, render.renderAnalysis);
+  });
+
+  const prune = onModel("prune", "prune a model, and write it with a record of the run").requiredOption(
+    "--method <id>",
+    "see `sparselens methods`",
+  );
+  flags
+    .outputFlags(flags.calibrationFlags(flags.stepFlags(prune).addOption(flags.budgetFlag())))
+    .option("--eval <file>", "score the model on this data before and after")
+    .option("--eval-samples <n>", "score only the first so many samples", flags.wholeNumber(1))
+    .option("--eval-seq-len <n>", "tokens in each scored window (default: --seq-len)", flags.wholeNumber(2))
+    .option("--dry-run", "show each layer's target and the predicted cost, and write nothing")
+    .action((model: string, given: PruneFlags) => {
+      const scoring = { ...given, samples: given.evalSamples, seqLen: given.evalSeqLen ?? given.seqLen };
+      const request = {
+        model,
+        steps: [flags.stepOf(given.method, given)],
+        data: flags.calibrationOf(given),
+        evaluation: given.eval === undefined ? undefined : flags.dataOf([given.eval], scoring),
+        dryRun: given.dryRun,
+        ...flags.outputOf(given),
+      };
+      return run("prune", { ...request, resources: resources() }, render.renderRun);
+    });
+
+  flags
+    .dataFlags(
+      onModel("eval", "measure perplexity or accuracy").requiredOption(
+        "--data <file>",
+        "text, a table, images or an .npz",
+      ),
+    )
+    .option("--reference <model>", "also measure agreement with this model, which needs no labels")
+    .action((model: string, given: flags.DataFlags & { data: string; reference?: string }) => {
+      const request = { model, data: flags.dataOf([given.data], given), reference: given.reference };
+      return run("evaluate", { ...request, resources: resources() }, render.renderEvaluation);
+    });
+
+  flags
+    .outputFlags(onModel("export", "write a model in another format or precision"))
+    .action((model: string, given: flags.OutputFlags) =>
+      run("export", { model, ...flags.outputOf(given), resources: resources() }, render.renderExport),
+    );
+
+  program
+    .command("methods")
+    .description("list the pruning methods and their options")
+    .action(() => run("methods", {}, render.renderMethods));
+
+  program
+    .command("doctor")
+    .description("check ONNX Runtime and each device")
+    .action(() => run("doctor", { resources: resources() }, render.renderDiagnosis));
+
+  return program;
+}

@@ -1,0 +1,190 @@
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { UserError } from "../core/errors";
+import type { DataOptions } from "../data/dataset";
+import {
+  type Budget,
+  BUDGETS,
+  type Metric,
+  METRICS,
+  type OutputOptions,
+  type PruneStep,
+  type Resources,
+} from "../jobs/requests";
+import { FORMATS, type Format, type Precision, PRECISIONS } from "../models/model";
+import type { DeviceRequest } from "../runtime/devices";
+import { DEVICES } from "../runtime/session";
+
+// Each group of flags: what it adds to a command, what it parses to, and the part of a request that it makes.
+
+export const wholeNumber = (least: number) => (text: string) => {
+  if (/^\d+$/.test(text) && Number(text) >= least) return Number(text);
+  throw new InvalidArgumentError(`Give a whole number, at least ${least}.`);
+};
+
+function decimal(text: string): number {
+  const [, numerator = text, denominator = "1"] = /^(.+)\/(.+)$/.exec(text) ?? [];
+  const value = Number(numerator.trim() || Number.NaN) / Number(denominator);
+  if (Number.isFinite(value)) return value;
+  throw new InvalidArgumentError("Give a number, such as 0.5 or 1/255.");
+}
+
+const decimals = (text: string) => text.split(",").map(decimal);
+
+const repeatable = (text: string, earlier: string[] = []) => [...earlier, text];
+
+function assignment(text: string, earlier: [string, string][] = []): [string, string][] {
+  const [, name, value] = /^([^=]+)=(.*)$/.exec(text) ?? [];
+  if (name === undefined) throw new InvalidArgumentError("Write it as NAME=VALUE.");
+  return [...earlier, [name, value!]];
+}
+
+export function metricList(text: string): Metric[] {
+  // Sparsity is always measured.
+  const names = text
+    .split(",")
+    .map((name) => name.trim())
+    .filter((name) => name !== "sparsity");
+  if (names.every((name): name is Metric => METRICS.includes(name as Metric))) return names;
+  throw new InvalidArgumentError(`Choose among ${METRICS.join(", ")}.`);
+}
+
+export interface CommonFlags {
+  device?: DeviceRequest;
+  threads?: number;
+  memory?: number;
+  json?: boolean;
+}
+
+export const commonFlags = (command: Command) =>
+  command
+    .addOption(
+      new Option("--device <device>", "where to compute; auto tries CUDA, then the CPU").choices([
+        "auto",
+        ...DEVICES,
+      ]),
+    )
+    .option("--threads <n>", "CPU threads (default: all cores)", wholeNumber(1))
+    .option(
+      "--memory <mib>",
+      "MiB of calibration activations to hold before spilling to disk (default: 1024)",
+      wholeNumber(0),
+    )
+    .option("--json", "print one JSON document on standard output");
+
+export const resourcesOf = ({ device, threads, memory }: CommonFlags): Resources => ({
+  device,
+  threads,
+  memoryBudget: memory === undefined ? undefined : memory * 2 ** 20,
+});
+
+export interface DataFlags extends Omit<DataOptions, "files" | "textColumns"> {
+  textColumn?: string[];
+}
+
+export const dataFlags = (command: Command) =>
+  command
+    .option("--samples <n>", "how many windows, rows or images to use", wholeNumber(1))
+    .option("--seq-len <n>", "tokens in each window", wholeNumber(2))
+    .option("--seed <n>", "seed for all that is random (default: 0)", wholeNumber(0))
+    .option("--text-column <name>", "the field or column that holds the text; twice for a pair", repeatable)
+    .option("--label-column <name>", "the field or column that holds the label")
+    .option("--scale <x>", "pixels become (x * scale - mean) / std", decimal)
+    .option("--mean <r,g,b>", "per channel", decimals)
+    .option("--std <r,g,b>", "per channel", decimals);
+
+export function dataOf(files: string[], flags: DataFlags): DataOptions {
+  const { samples, seqLen, seed, textColumn, labelColumn, scale, mean, std } = flags;
+  return { files, samples, seqLen, seed, textColumns: textColumn, labelColumn, scale, mean, std };
+}
+
+export interface CalibrationFlags extends DataFlags {
+  calibration?: string[];
+}
+
+export const calibrationFlags = (command: Command) =>
+  dataFlags(
+    command.option("--calibration <file>", "text, a table, images or an .npz; repeatable", repeatable),
+  );
+
+export const calibrationOf = (flags: CalibrationFlags) =>
+  flags.calibration && dataOf(flags.calibration, flags);
+
+export interface StepFlags {
+  sparsity?: string;
+  pattern?: string;
+  set?: [string, string][];
+  include?: string[];
+  exclude?: string[];
+  layer?: [string, string][];
+  budget?: Budget;
+  refine?: number;
+}
+
+export const stepFlags = (command: Command) =>
+  command
+    .addOption(
+      new Option("--sparsity <share>", "the share of each layer's weights to remove, such as 0.5").conflicts(
+        "pattern",
+      ),
+    )
+    .option("--pattern <n:m>", "keep N of every M weights, such as 2:4")
+    .option("--set <option=value>", "one of the method's options; repeatable", assignment)
+    .option("--include <pattern>", "prune only the layers that match; repeatable", repeatable)
+    .option("--exclude <pattern>", "leave the layers that match dense; repeatable", repeatable)
+    .option("--layer <pattern=target>", "another target for the layers that match; repeatable", assignment)
+    .option(
+      "--refine <steps>",
+      "masked gradient descent on each layer's error, after the method",
+      wholeNumber(0),
+    );
+
+export const budgetFlag = () =>
+  new Option("--budget <budget>", "how a sparsity is shared out among layers (default: uniform)").choices(
+    BUDGETS,
+  );
+
+export function stepOf(
+  method: string,
+  { sparsity, pattern, set, include, exclude, layer, budget, refine }: StepFlags,
+): PruneStep {
+  if (pattern?.includes(":") === false) {
+    throw new UserError({
+      problem: `"${pattern}" is not a pattern.`,
+      fix: "Write N:M, such as 2:4, or give a share with --sparsity.",
+    });
+  }
+  const rules = layer?.map(([layers, target]) => ({ layers, target }));
+  return {
+    method,
+    target: sparsity ?? pattern,
+    options: set && Object.fromEntries(set),
+    include,
+    exclude,
+    rules,
+    budget,
+    refine,
+  };
+}
+
+export interface OutputFlags {
+  out: string;
+  format?: Format;
+  dtype?: Precision;
+  force?: boolean;
+}
+
+export const outputFlags = (command: Command) =>
+  command
+    .requiredOption("--out <path>", "a folder for hf, a file for onnx and gguf")
+    .addOption(
+      new Option("--format <format>", "default: as --out ends, or else the input's").choices(FORMATS),
+    )
+    .addOption(new Option("--dtype <dtype>", "default: the input's").choices(PRECISIONS))
+    .option("--force", "replace an earlier output");
+
+export const outputOf = ({ out, format, dtype, force }: OutputFlags): OutputOptions => ({
+  out,
+  format,
+  precision: dtype,
+  force,
+});

@@ -1,0 +1,187 @@
+import { groupBy, mapValues, total } from "../core/collections";
+import { formatBytes, formatCount, formatDuration, formatNumber, formatShare } from "../core/humanize";
+import type {
+  Analysis,
+  DataSummary,
+  Diagnosis,
+  Evaluation,
+  Exported,
+  Inspection,
+  LayerReport,
+  LayerSummary,
+  MethodSummary,
+  PrunedLayer,
+  RunRecord,
+  Score,
+} from "../jobs/reports";
+import { recordPathOf } from "../jobs/run-record";
+import { describeOption } from "../methods/options";
+import { describeTarget, parseTarget } from "../methods/target";
+import { type Column, fields, paragraphs, table } from "./table";
+
+// Each job's result as text for people.
+
+const shown = <Value>(value: Value | undefined | null, format: (value: Value) => string) =>
+  value === undefined || value === null ? undefined : format(value);
+
+const targetText = (target: string) => describeTarget(parseTarget(target));
+const dataText = ({ samples, seqLen }: DataSummary) =>
+  seqLen ? `${samples} samples of ${seqLen} tokens` : `${samples} samples`;
+
+const NAME: Column<LayerSummary> = { title: "layer", align: "left", cell: ({ name }) => name };
+const SHAPE: Column<LayerSummary> = { title: "shape", cell: ({ shape }) => shape.join(" x ") };
+const SPARSITY: Column<LayerSummary> = {
+  title: "sparsity",
+  cell: ({ sparsity }) => shown(sparsity, formatShare),
+};
+const ERROR: Column<LayerReport> = {
+  title: "error",
+  cell: (layer) => shown(layer.reconstructionError, formatNumber),
+};
+
+/** One row for each role, since a model's blocks repeat. */
+function roleTable<Layer extends LayerSummary>(layers: readonly Layer[], ...more: Column<Layer[]>[]): string {
+  const repeats = layers.every(({ block }) => block !== undefined);
+  const groups = groupBy(layers, ({ name, role, shape }) => (repeats ? `${role} ${shape.join()}` : name));
+  const meanSparsity = (group: Layer[]) =>
+    group[0]!.sparsity === undefined
+      ? undefined
+      : formatShare(total(group.map((layer) => layer.sparsity!)) / group.length);
+  return table(
+    [...groups.values()],
+    [
+      { title: "layer", align: "left", cell: ([first]) => (repeats ? first!.role : first!.name) },
+      { title: "count", cell: (group) => (repeats ? String(group.length) : undefined) },
+      { title: SHAPE.title, cell: ([first]) => SHAPE.cell(first!) },
+      { title: SPARSITY.title, cell: meanSparsity },
+      ...more,
+    ],
+  );
+}
+
+export const renderInspection = (inspection: Inspection): string =>
+  paragraphs(
+    fields({
+      family: [inspection.family, inspection.task].filter(Boolean).join(", "),
+      parameters: shown(
+        inspection.parameters,
+        (count) => `${formatCount(count)} (${count.toLocaleString("en-US")})`,
+      ),
+      prunable: inspection.unsupported ? undefined : formatCount(inspection.prunableParameters),
+      size: shown(inspection.bytes, formatBytes),
+      sparsity: shown(inspection.sparsity, formatShare),
+      ...mapValues(inspection.facts, String),
+    }),
+    roleTable(inspection.layers),
+    shown(inspection.unsupported, ({ problem, fix }) => `${problem} ${fix}`),
+  );
+
+export const renderAnalysis = ({ layers, data, preview, hessian }: Analysis): string =>
+  paragraphs(
+    table<LayerReport>(layers, [
+      NAME,
+      SHAPE,
+      SPARSITY,
+      { title: "entropy", cell: ({ entropy }) => entropy?.toFixed(3) },
+      { title: "Gram trace", cell: ({ gramTrace }) => shown(gramTrace, formatNumber) },
+      {
+        title: "Hessian trace",
+        cell: ({ hessianTrace }) =>
+          shown(hessianTrace, ({ value, stderr }) => `${formatNumber(value)} ± ${formatNumber(stderr)}`),
+      },
+      ERROR,
+    ]),
+    fields({
+      data: shown(data, dataText) ?? "none: give --calibration for entropy, traces and errors",
+      error: shown(
+        preview,
+        ({ method, target }) =>
+          `the share of a layer's output that ${method} would lose at ${target ? targetText(target) : "its target"}`,
+      ),
+      Hessian: shown(
+        hessian,
+        ({ probes, labels }) =>
+          `${probes} probes, against ${labels === "data" ? "the data's labels" : "the model's own predictions"}`,
+      ),
+    }),
+  );
+
+const scoreTexts = ({ perplexity, accuracy, agreement, similarity }: Score) => ({
+  perplexity: shown(perplexity, formatNumber),
+  accuracy: shown(accuracy, (share) => `${(100 * share).toFixed(2)}%`),
+  agreement: shown(agreement, (share) => `${(100 * share).toFixed(2)}%`),
+  similarity: shown(similarity, formatNumber),
+});
+
+export const renderEvaluation = (evaluation: Evaluation): string =>
+  fields({ ...scoreTexts(evaluation), data: dataText(evaluation.data) });
+
+export function renderRun(record: RunRecord): string {
+  const { dryRun, layers, steps, input, output, evaluation, estimate } = record;
+  const before: Record<string, string | undefined> = scoreTexts(evaluation?.before ?? {});
+  const largestError = (group: PrunedLayer[]) => {
+    const errors = group.flatMap(({ reconstructionError }) => reconstructionError ?? []);
+    return errors.length > 0 ? formatNumber(Math.max(...errors)) : undefined;
+  };
+  const targetColumn: Column<PrunedLayer> = {
+    title: "target",
+    align: "left",
+    cell: ({ target, spared }) => shown(target, targetText) ?? `dense: ${spared}`,
+  };
+  return paragraphs(
+    dryRun
+      ? table<PrunedLayer>(layers, [NAME, SHAPE, targetColumn])
+      : roleTable(layers, { title: "largest error", cell: largestError }),
+    fields({
+      method: steps
+        .map(({ method, target }) => (target ? `${method} at ${targetText(target)}` : method))
+        .join(", then "),
+      zeros: `${formatShare(record.sparsity)} of the layers' weights, ${formatShare(record.modelSparsity)} of the model`,
+      ...mapValues(
+        scoreTexts(evaluation?.after ?? {}),
+        (after, name) => after && `${before[name]} before, ${after} after`,
+      ),
+      size: `${formatBytes(input.bytes)} before, ${formatBytes(output.bytes)} after`,
+      cost: dryRun
+        ? `roughly ${formatDuration(estimate.seconds)} and ${formatBytes(estimate.memoryBytes)} of memory`
+        : `${formatDuration(record.seconds)}, ${formatBytes(record.peakMemoryBytes)} of memory`,
+      output: dryRun ? `${output.path} (dry run: nothing was written)` : output.path,
+      record: dryRun ? undefined : recordPathOf(output.path, output.format),
+    }),
+  );
+}
+
+export const renderExport = ({ path, format, bytes }: Exported): string =>
+  `Wrote ${path} (${format}, ${formatBytes(bytes)}).`;
+
+export const renderMethods = (methods: readonly MethodSummary[]): string =>
+  paragraphs(
+    ...methods.map(({ id, summary, needs, targets, options, presets }) => {
+      const settings = mapValues(
+        options,
+        (option) => `${option.help} (${describeOption(option)}; default ${option.default})`,
+      );
+      const details = fields({
+        needs,
+        targets: targets.join(", "),
+        ...settings,
+        preset: presets && Object.keys(presets).join(", "),
+      });
+      return `${id}: ${summary}\n${details.replace(/^/gm, "  ")}`;
+    }),
+  );
+
+export const renderDiagnosis = (diagnosis: Diagnosis): string =>
+  fields({
+    SparseLens: diagnosis.sparselens,
+    Node: diagnosis.node,
+    machine: `${diagnosis.platform}, ${diagnosis.cores} cores, ${formatBytes(diagnosis.memoryBytes)}`,
+    "ONNX Runtime": diagnosis.onnxRuntime ?? "does not load",
+    ...Object.fromEntries(
+      diagnosis.devices.map(({ device, available, problem, fix }) => [
+        device,
+        available ? "works" : `not available: ${problem}. ${fix}`,
+      ]),
+    ),
+    "auto picks": diagnosis.auto?.device,
+  });
