@@ -11,7 +11,8 @@ export interface TensorMismatch extends Explanation {
 }
 
 const written = (shape: Shape) => `[${shape.join(", ")}]`;
-const unnumbered = (name: string) => name.replaceAll(/(?<=^|\.)\d+(?=\.)/g, "#");
+/** A name with `#` for each block or expert number. */
+export const unnumbered = (name: string) => name.replaceAll(/(?<=^|\.)\d+(?=\.)/g, "#");
 
 /**
  * Every tensor that is missing, has the wrong shape, or belongs to a block or an expert that the

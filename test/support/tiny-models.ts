@@ -14,14 +14,29 @@ const SAMPLE = path.resolve(__dirname, "../../media/sample/model");
 const encoderSizes = { hidden_size: 32, intermediate_size: 48, num_hidden_layers: 2, num_attention_heads: 2 };
 const textSizes = { ...encoderSizes, vocab_size: 64, max_position_embeddings: 64, pad_token_id: 0 };
 const llamaSizes = { ...textSizes, num_key_value_heads: 1 };
+const gemmaSizes = { ...llamaSizes, head_dim: 16, query_pre_attn_scalar: 12, sliding_window: 5 };
 
 /** By `model_type`: two blocks of width 32, a context of 64 and a vocabulary of 64. */
 export const TINY_CONFIGS = {
   llama: llamaSizes,
   mistral: { ...llamaSizes, sliding_window: 5 },
+  ministral: { ...llamaSizes, head_dim: 16, sliding_window: 5 },
   qwen2: { ...llamaSizes, tie_word_embeddings: true },
   qwen3: { ...llamaSizes, head_dim: 32 },
   smollm3: { ...llamaSizes, no_rope_layer_interval: 2 },
+  phi3: llamaSizes,
+  gemma2: { ...gemmaSizes, attn_logit_softcapping: 2.5, final_logit_softcapping: 3.5 },
+  gemma3_text: { ...gemmaSizes, sliding_window_pattern: 2 },
+  mixtral: { ...llamaSizes, num_local_experts: 4 },
+  qwen3_moe: { ...llamaSizes, num_experts: 4, num_experts_per_tok: 2, moe_intermediate_size: 16 },
+  gpt2: { vocab_size: 64, n_positions: 64, n_embd: 32, n_inner: 48, n_layer: 2, n_head: 2, pad_token_id: 0 },
+  opt: { ...textSizes, intermediate_size: undefined, ffn_dim: 48 },
+  gpt_neox: textSizes,
+  mamba: { vocab_size: 64, hidden_size: 32, num_hidden_layers: 2, state_size: 8, time_step_rank: 4 },
+  bert: { ...textSizes, architectures: ["BertForSequenceClassification"] },
+  roberta: { ...textSizes, architectures: ["RobertaForMaskedLM"] },
+  "xlm-roberta": { ...textSizes, architectures: ["XLMRobertaForSequenceClassification"] },
+  vit: { ...encoderSizes, image_size: 8, patch_size: 4, architectures: ["ViTForImageClassification"] },
 };
 
 export const tinyConfig = (type = "llama", overrides = {}) => ({

@@ -30,10 +30,15 @@ export const size = whole(1, 2 ** 24);
 export const count = whole(1, 1024);
 export const natural = whole(0, 2 ** 31);
 export const positive = z.number({ error: "a positive number" }).positive({ error: "a positive number" });
+export const share = positive.max(1, { error: "a share above 0, and at most 1" });
 export const flag = z.boolean({ error: "true or false" });
 export const listOf = <Item extends z.ZodType>(item: Item) => z.array(item, { error: "a list" });
 export const oneOf = <const Choice extends string>(choices: readonly Choice[]) =>
   z.enum(choices, { error: `one of ${choices.join(", ")}` });
+
+/** A switch of which only one setting is supported. */
+export const only = (value: string | boolean) =>
+  z.literal(value, { error: `${JSON.stringify(value)}, which alone is supported` }).nullish();
 
 /** Reads these fields. `within` is the path of `config` itself, if it is nested. */
 export function readFields<Fields extends z.ZodRawShape>(

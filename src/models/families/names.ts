@@ -18,13 +18,25 @@ export class Names {
     return candidates.find((name) => this.has(name)) ?? candidates[0];
   }
 
+  /** Of modules whose weights are tied, the one under which the weight is stored. */
+  module(usual: string, other: string): string {
+    return !this.has(`${usual}.weight`) && this.has(`${other}.weight`) ? other : usual;
+  }
+
   /**
    * The path of the base model, such as `model` or `bert`. A base model saved without a head has the
    * empty path. `blocks` is where its blocks lie within it.
    */
   base(usual: string, blocks: string, { bare }: { bare: boolean }): string {
     const candidates = this.nested
-      ? [`language_model.${usual}`, `${usual}.language_model`, `${usual}.text_model`, "language_model", usual]
+      ? [
+          `language_model.${usual}`,
+          `${usual}.language_model`,
+          `${usual}.text_model`,
+          "language_model",
+          "text_model",
+          usual,
+        ]
       : bare
         ? ["", usual]
         : [usual, ""];

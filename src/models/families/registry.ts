@@ -1,18 +1,41 @@
 import type { Architecture } from "../model";
 import { traceNetwork } from "./architecture";
+import { bert, roberta } from "./bert";
 import { type Config, ConfigError, isConfig } from "./config";
 import type { Family } from "./family";
+import { gemma2, gemma3 } from "./gemma";
+import { gptNeoX } from "./gpt-neox";
+import { gpt2 } from "./gpt2";
 import { llama, mistral, qwen2, qwen3, smolLm3 } from "./llama";
+import { mamba } from "./mamba";
+import { mixtral, qwen3Moe } from "./moe";
 import { Names } from "./names";
+import { opt } from "./opt";
+import { phi3 } from "./phi3";
+import { vit } from "./vit";
 
 /** By `model_type`. */
 const FAMILIES = new Map<string, Family>(
   Object.entries({
     llama,
     mistral,
+    ministral: mistral,
     qwen2,
     qwen3,
     smollm3: smolLm3,
+    phi3,
+    gemma2,
+    gemma3_text: gemma3,
+    mixtral,
+    qwen3_moe: qwen3Moe,
+    gpt2,
+    opt,
+    gpt_neox: gptNeoX,
+    mamba,
+    bert,
+    roberta,
+    "xlm-roberta": roberta,
+    vit,
   }),
 );
 
@@ -32,10 +55,13 @@ export function architectureOf(config: Config, tensorNames?: ReadonlySet<string>
   }
 }
 
+const isSupported = (type: unknown) => typeof type === "string" && FAMILIES.has(type);
+
 /** The config of a multimodal model's language model, with what it inherits. */
 function textTowerOf({ model_type, text_config, tie_word_embeddings }: Config): Config | undefined {
-  if (FAMILIES.has(String(model_type)) || !isConfig(text_config)) return undefined;
-  const tie = tie_word_embeddings ?? text_config.tie_word_embeddings ?? undefined;
+  if (isSupported(model_type) || !isConfig(text_config) || !isSupported(text_config.model_type))
+    return undefined;
+  const tie = tie_word_embeddings || (text_config.tie_word_embeddings ?? tie_word_embeddings ?? undefined);
   return { ...text_config, architectures: undefined, tie_word_embeddings: tie };
 }
 

@@ -17,7 +17,7 @@ const geluOf =
     return fused(mul(mul(z, 0.5), add(step, 1)), step, kernel, [z]);
   };
 
-const gelu = geluOf("none", (z) => erf(mul(z, Math.SQRT1_2)));
+export const gelu = geluOf("none", (z) => erf(mul(z, Math.SQRT1_2)));
 const tanhGelu = geluOf("tanh", (z) =>
   tanh(mul(mul(z, Math.sqrt(2 / Math.PI)), add(mul(square(z), 0.044715), 1))),
 );

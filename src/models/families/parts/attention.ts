@@ -20,7 +20,8 @@ import {
 } from "../../../graph";
 import { attribute } from "../../../runtime/onnx-schema";
 import { softCap } from "./activations";
-import { positions, type Rope, rotate, type Rotation, rotationOf } from "./rope";
+import { positions } from "./positions";
+import { type Rope, rotate, type Rotation, rotationOf } from "./rope";
 
 /** Queries, keys and values, each [batch, tokens, its heads * headSize]. Keys may have fewer heads. */
 export type Projections = readonly [query: Expr, key: Expr, value: Expr];

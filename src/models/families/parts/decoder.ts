@@ -6,7 +6,7 @@ import type { Network, Step } from "../family";
 import { joinNames, type Names } from "../names";
 import { softCap } from "./activations";
 import { carrying, KEPT, paddingMask, readLabels, readTask } from "./heads";
-import { positions } from "./rope";
+import { positions } from "./positions";
 
 /** What lies around a causal model's blocks. */
 export interface Decoder {
@@ -33,11 +33,14 @@ export function decoderNetwork(config: Config, names: Names, decoder: Decoder): 
   const inBase = (scope: Scope) => (base ? scope.in(base) : scope);
 
   const [ownTable, ownHead] = [joinNames(base, paths.embedding), names.head(paths.head ?? "lm_head")];
-  const table = decoder.tied ? names.either(`${ownTable}.weight`, `${ownHead}.weight`) : `${ownTable}.weight`;
-  const lmHead = decoder.tied ? table.slice(0, -".weight".length) : ownHead;
+  const table = decoder.tied ? names.module(ownTable, ownHead) : ownTable;
+  const lmHead = decoder.tied ? table : ownHead;
 
   function embed(scope: Scope, state: State): State {
-    const embedded = gather(scope.parameter(table, [vocabularySize, embeddingWidth]), state.input_ids!);
+    const embedded = gather(
+      scope.parameter(`${table}.weight`, [vocabularySize, embeddingWidth]),
+      state.input_ids!,
+    );
     return carrying(state, decoder.start?.(inBase(scope), embedded) ?? embedded);
   }
 

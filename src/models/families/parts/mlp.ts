@@ -8,12 +8,14 @@ export interface Mlp {
   bias?: boolean;
 }
 
+export type GatedNames = readonly [gate: string, up: string, down: string];
+
 /** down(activate(gate(x)) * up(x)). */
 export function gatedMlp(
   scope: Scope,
   x: Expr,
   { width, activate, bias }: Mlp,
-  [gate, up, down]: readonly [string, string, string] = ["gate_proj", "up_proj", "down_proj"],
+  [gate, up, down]: GatedNames = ["gate_proj", "up_proj", "down_proj"],
 ): Expr {
   const gates = scope.rectify(gate, scope.linear(gate, x, width, { bias }), activate);
   const neurons = mul(gates, scope.linear(up, x, width, { bias }));

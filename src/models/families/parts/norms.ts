@@ -35,3 +35,11 @@ export const layerNorm =
     const plain = add(mul(div(centred, spread), gain), bias);
     return fused(plain, spread, kernel("LayerNormalization", epsilon), [x, gain, bias]);
   };
+
+/** A layer norm with no parameters. */
+export const plainLayerNorm =
+  (epsilon: number): Norm =>
+  (_scope, _name, x) => {
+    const centred = sub(x, meanOf(x));
+    return div(centred, rootMeanSquare(centred, epsilon));
+  };

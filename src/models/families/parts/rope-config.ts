@@ -9,6 +9,7 @@ import {
   oneOf,
   positive,
   readFields,
+  share,
   size,
 } from "../config";
 import type { Rope } from "./rope";
@@ -18,8 +19,6 @@ export interface RopeDefaults {
   headSize: number;
   contextLength: number;
   theta?: number;
-  /** The share of each head that turns. */
-  share?: number;
   /** Types that this family reads as others. */
   aliases?: Partial<Record<RopeType, RopeType>>;
 }
@@ -139,14 +138,14 @@ const ropeType = oneOf(Object.keys(SCALINGS) as RopeType[]).optional();
 /** These may stand in the scaling section, or beside it. */
 const SHARED_FIELDS = {
   rope_theta: positive.nullish(),
-  partial_rotary_factor: positive.max(1, { error: "a share above 0, and at most 1" }).nullish(),
+  partial_rotary_factor: share.nullish(),
   original_max_position_embeddings: size.nullish(),
 };
 
 /** Reads `rope_theta` with `rope_scaling`, or the newer `rope_parameters`, or the section given. */
 export function readRope(
   config: Config,
-  { headSize, contextLength, theta = 10_000, share = 1, aliases }: RopeDefaults,
+  { headSize, contextLength, theta = 10_000, aliases }: RopeDefaults,
   path = config.rope_scaling ? "rope_scaling" : "rope_parameters",
 ): Rope {
   const found = path.split(".").reduce<unknown>((at, key) => (isConfig(at) ? at[key] : undefined), config);
@@ -154,7 +153,7 @@ export function readRope(
   const read: Unscaled["read"] = (fields) => readFields(section, fields, path);
   const outer = readFields(config, SHARED_FIELDS);
   const inner = read({ ...SHARED_FIELDS, rope_type: ropeType, type: ropeType });
-  const turned = Math.floor(headSize * (inner.partial_rotary_factor ?? outer.partial_rotary_factor ?? share));
+  const turned = Math.floor(headSize * (inner.partial_rotary_factor ?? outer.partial_rotary_factor ?? 1));
   if (turned === 0 || turned % 2 === 1) {
     throw new ConfigError(config.head_dim ? "head_dim" : "num_attention_heads", {
       problem: `Rotary embeddings turn channels in pairs, but each head has ${turned} to turn.`,

@@ -1,4 +1,3 @@
-import { range } from "../../../core/collections";
 import {
   add,
   concat,
@@ -12,6 +11,7 @@ import {
   unsqueeze,
   vector,
 } from "../../../graph";
+import { positions } from "./positions";
 
 /** A rotary position embedding. Channel i of a head pairs with channel i + pairs; any beyond are left alone. */
 export interface Rope {
@@ -24,8 +24,6 @@ export interface Rope {
 /** Each is [tokens, pairs]. */
 export type Rotation = readonly [cosines: Expr, sines: Expr];
 
-export const positions = (tokens: number): Expr => vector(range(tokens));
-
 export function rotationOf({ frequencies, gain }: Rope, tokens: number): Rotation {
   const angles = mul(unsqueeze(positions(tokens), 1), vector(frequencies(tokens)));
   return [mul(cos(angles), gain), mul(sin(angles), gain)];
@@ -35,7 +33,7 @@ export function rotationOf({ frequencies, gain }: Rope, tokens: number): Rotatio
 export function rotate(x: Expr, [cosines, sines]: Rotation): Expr {
   const pairs = lengthOf(cosines, 1);
   const still = lengthOf(x, -1) - 2 * pairs;
-  const [a, b, rest] = split(x, -1, [pairs, pairs, still]) as [Expr, Expr, Expr];
+  const [a, b, rest] = split(x, -1, [pairs, pairs, still]);
   const turned = [sub(mul(a, cosines), mul(b, sines)), add(mul(b, cosines), mul(a, sines))];
   return concat(still > 0 ? [...turned, rest] : turned, -1);
 }

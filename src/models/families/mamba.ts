@@ -1,0 +1,93 @@
+import { z } from "zod";
+import { range } from "../../core/collections";
+import {
+  add,
+  exp,
+  type Expr,
+  lengthOf,
+  mul,
+  neg,
+  padAxis,
+  reshape,
+  slice,
+  softplus,
+  split,
+  transpose,
+} from "../../graph";
+import type { Scope } from "../scope";
+import { count, flag, positive, readFields, size } from "./config";
+import { type Family, repeated } from "./family";
+import { activation, silu } from "./parts/activations";
+import { decoderNetwork } from "./parts/decoder";
+import { block } from "./parts/heads";
+import { rmsNorm } from "./parts/norms";
+import { selectiveScan } from "./parts/selective-scan";
+
+const FIELDS = {
+  vocab_size: size.default(50_280),
+  hidden_size: size.default(768),
+  expand: count.default(2),
+  intermediate_size: size.optional(),
+  state_size: count.default(16),
+  time_step_rank: z.union([size, z.literal("auto")], { error: 'a whole number, or "auto"' }).default("auto"),
+  conv_kernel: count.default(4),
+  num_hidden_layers: count.default(32),
+  hidden_act: activation("silu"),
+  layer_norm_epsilon: positive.default(1e-5),
+  use_bias: flag.default(false),
+  use_conv_bias: flag.default(true),
+  tie_word_embeddings: flag.default(true),
+};
+
+/** A recurrence has no limit, and so its config states none. This is the published models' training length. */
+const CONTEXT_LENGTH = 2048;
+
+export const mamba: Family = (config, names) => {
+  const given = readFields(config, FIELDS);
+  const { hidden_size: width, state_size: states, use_bias: bias } = given;
+  const channels = given.intermediate_size ?? given.expand * width;
+  const rank = given.time_step_rank === "auto" ? Math.ceil(width / 16) : given.time_step_rank;
+  const norm = rmsNorm(given.layer_norm_epsilon);
+
+  function mix(scope: Scope, x: Expr): Expr {
+    const [values, gates] = split(scope.linear("in_proj", x, 2 * channels, { bias }), -1, [
+      channels,
+      channels,
+    ]);
+    const convolved = causalConvolution(scope.in("conv1d"), values, given.conv_kernel, given.use_conv_bias);
+    const inputs = scope.rectify("in_proj", convolved, given.hidden_act);
+    const [timing, writes, reads] = split(scope.linear("x_proj", inputs, rank + 2 * states), -1, [
+      rank,
+      states,
+      states,
+    ]);
+    const steps = softplus(scope.linear("dt_proj", timing, channels, { bias: true }));
+    const rates = neg(exp(transpose(scope.parameter("A_log", [channels, states]))));
+    const scanned = selectiveScan({ rates, steps, inputs, writes, reads });
+    const output = add(scanned, mul(inputs, scope.parameter("D", [channels])));
+    return scope.linear("out_proj", mul(output, silu(gates)), width, { bias });
+  }
+
+  const layer = block((scope, input) => add(input, mix(scope.in("mixer"), norm(scope, "norm", input))));
+  return decoderNetwork(config, names, {
+    paths: { base: "backbone", embedding: "embeddings", blocks: "layers" },
+    vocabularySize: given.vocab_size,
+    embeddingWidth: width,
+    contextLength: CONTEXT_LENGTH,
+    tied: given.tie_word_embeddings,
+    blocks: repeated(given.num_hidden_layers, layer),
+    finish: (scope, hidden) => norm(scope, "norm_f", hidden),
+  });
+};
+
+/** Each channel's own filter over the last `taps` tokens, as shifted sums, which need no change of layout. */
+function causalConvolution(scope: Scope, x: Expr, taps: number, hasBias: boolean): Expr {
+  const [tokens, channels] = [lengthOf(x, 1), lengthOf(x, 2)];
+  const filters = transpose(reshape(scope.parameter("weight", [channels, 1, taps]), [channels, taps]));
+  const padded = padAxis(x, 1, taps - 1, 0);
+  const terms = range(taps).map((tap) =>
+    mul(slice(padded, 1, tap, tap + tokens), slice(filters, 0, tap, tap + 1)),
+  );
+  if (hasBias) terms.push(scope.parameter("bias", [channels]));
+  return terms.reduce((total, term) => add(total, term));
+}

@@ -1,0 +1,41 @@
+import { type Expr, lengthOf, mul, split } from "../../graph";
+import type { Scope } from "../scope";
+import { readFields, size } from "./config";
+import { type Family, repeated } from "./family";
+import { causalAttention } from "./parts/attention";
+import { decoderNetwork } from "./parts/decoder";
+import { preNormBlock, readLlamaStyle } from "./parts/llama-style";
+import { readRope } from "./parts/rope-config";
+
+/** Llama, with the projections that share an input stored as one matrix. */
+export const phi3: Family = (config, names) => {
+  const { depth, norm, mlp, ...parts } = readLlamaStyle(config, {
+    vocab_size: 32_064,
+    hidden_size: 3072,
+    intermediate_size: 8192,
+    max_position_embeddings: 4096,
+    rms_norm_eps: 1e-5,
+  });
+  const { heads, keyHeads, headSize } = parts.attention;
+  const { sliding_window: window } = readFields(config, { sliding_window: size.nullish() });
+  const rope = readRope(
+    { original_max_position_embeddings: 4096, ...config },
+    { ...parts.rope, aliases: { yarn: "longrope" } },
+  );
+
+  function attend(scope: Scope, x: Expr): Expr {
+    const packed = scope.linear("qkv_proj", x, (heads + 2 * keyHeads) * headSize);
+    const projections = split(packed, -1, [heads * headSize, keyHeads * headSize, keyHeads * headSize]);
+    return scope.linear("o_proj", causalAttention(projections, { headSize, rope, window }), lengthOf(x, -1));
+  }
+
+  function feed(block: Scope, x: Expr): Expr {
+    const scope = block.in("mlp");
+    const [gates, values] = split(scope.linear("gate_up_proj", x, 2 * mlp.width), -1, [mlp.width, mlp.width]);
+    const neurons = mul(scope.rectify("gate_up_proj", gates, mlp.activate), values);
+    return scope.linear("down_proj", neurons, lengthOf(x, -1));
+  }
+
+  const blocks = repeated(depth, preNormBlock(norm, attend, feed));
+  return decoderNetwork(config, names, { ...parts.decoder, blocks });
+};

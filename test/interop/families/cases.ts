@@ -1,0 +1,134 @@
+import { mapValues } from "../../../src/core/collections";
+import { numbersOf } from "../../../src/core/tensor";
+import { TINY_CONFIGS, tinyConfig } from "../../support/tiny-models";
+
+const as = (name, more = {}) => ({ architectures: [name], ...more });
+const scaled = (rope_scaling, more = {}) => tinyConfig("llama", { rope_theta: 100, rope_scaling, ...more });
+const factors = (step, pairs = 8) => Array.from({ length: pairs }, (_, pair) => 1 + step * pair);
+const longRope = (trained, pairs = 8) => ({
+  original_max_position_embeddings: trained,
+  rope_scaling: { type: "longrope", short_factor: factors(0.1, pairs), long_factor: factors(0.7, pairs) },
+});
+const sliding = { use_sliding_window: true, sliding_window: 4 };
+const threeClasses = { id2label: { 0: "no", 1: "maybe", 2: "yes" } };
+const vision = {
+  hidden_size: 16,
+  intermediate_size: 16,
+  num_hidden_layers: 1,
+  num_attention_heads: 1,
+  image_size: 8,
+  patch_size: 4,
+};
+
+/** Configs in transformers 4's spelling. The reference saves each again in its own. */
+export const CASES = {
+  ...mapValues(TINY_CONFIGS, (_, type) => tinyConfig(type)),
+  "llama with biases, tied": tinyConfig("llama", {
+    attention_bias: true,
+    mlp_bias: true,
+    tie_word_embeddings: true,
+  }),
+  "llama with two groups of heads": tinyConfig("llama", {
+    num_attention_heads: 4,
+    num_key_value_heads: 2,
+    head_dim: 16,
+  }),
+  "llama with heads too small to fuse": tinyConfig("llama", {
+    num_attention_heads: 8,
+    num_key_value_heads: 4,
+  }),
+  "llama with heads of 8": tinyConfig("llama", { num_attention_heads: 4, num_key_value_heads: undefined }),
+  "llama, linear rope": scaled({ type: "linear", factor: 3 }),
+  "llama, dynamic rope": scaled({ type: "dynamic", factor: 2 }, { max_position_embeddings: 8 }),
+  "llama, llama3 rope": scaled({
+    rope_type: "llama3",
+    factor: 8,
+    low_freq_factor: 1,
+    high_freq_factor: 4,
+    original_max_position_embeddings: 32,
+  }),
+  "llama, yarn rope": scaled({ type: "yarn", factor: 4, original_max_position_embeddings: 16 }),
+  "llama, tuned yarn rope": scaled({
+    type: "yarn",
+    factor: 2,
+    beta_fast: 4,
+    mscale: 2,
+    mscale_all_dim: 1,
+    truncate: false,
+    original_max_position_embeddings: 32,
+  }),
+  "llama classifier": tinyConfig("llama", as("LlamaForSequenceClassification", threeClasses)),
+  "llama, bare": tinyConfig("llama", as("LlamaModel")),
+  ...Object.fromEntries(
+    ["relu2", "gelu_fast", "quick_gelu", "swish"].map((hidden_act) => [
+      `llama with ${hidden_act}`,
+      tinyConfig("llama", { hidden_act }),
+    ]),
+  ),
+  "mistral with no window": tinyConfig("mistral", { sliding_window: null, head_dim: 32 }),
+  "mistral with layer types": tinyConfig("mistral", {
+    head_dim: 16,
+    layer_types: ["full_attention", "sliding_attention"],
+  }),
+  "qwen2 with late windows": tinyConfig("qwen2", { ...sliding, max_window_layers: 1 }),
+  "qwen3 with layer types": tinyConfig("qwen3", {
+    ...sliding,
+    attention_bias: true,
+    layer_types: ["sliding_attention", "full_attention"],
+  }),
+  "smollm3 with windows": tinyConfig("smollm3", { ...sliding, no_rope_layers: [0, 1] }),
+  "phi3, short longrope": tinyConfig("phi3", longRope(16)),
+  "phi3, long longrope": tinyConfig("phi3", { ...longRope(8), sliding_window: 6 }),
+  "phi3, partial rope": tinyConfig("phi3", { ...longRope(16), hidden_size: 64, partial_rotary_factor: 0.5 }),
+  "gemma3 with scaled rope": tinyConfig("gemma3_text", {
+    rope_theta: 500,
+    rope_local_base_freq: 50,
+    rope_scaling: { rope_type: "linear", factor: 8 },
+    final_logit_softcapping: 3.5,
+  }),
+  "gemma3 with vision": {
+    ...as("Gemma3ForConditionalGeneration"),
+    model_type: "gemma3",
+    text_config: tinyConfig("gemma3_text"),
+    vision_config: vision,
+    mm_tokens_per_image: 4,
+  },
+  llava: {
+    ...as("LlavaForConditionalGeneration"),
+    model_type: "llava",
+    text_config: tinyConfig("llama"),
+    vision_config: { model_type: "clip_vision_model", ...vision },
+  },
+  "mixtral with a window": tinyConfig("mixtral", { sliding_window: 4, num_experts_per_tok: 1 }),
+  "qwen3_moe with a dense block": tinyConfig("qwen3_moe", {
+    ...sliding,
+    norm_topk_prob: true,
+    mlp_only_layers: [0],
+  }),
+  "gpt2 scaled by depth": tinyConfig("gpt2", { scale_attn_by_inverse_layer_idx: true, n_inner: null }),
+  "gpt2 classifier": tinyConfig("gpt2", as("GPT2ForSequenceClassification")),
+  "opt as its 350M model": tinyConfig("opt", { do_layer_norm_before: false, word_embed_proj_dim: 16 }),
+  "opt without biases": tinyConfig("opt", { enable_bias: false, layer_norm_elementwise_affine: false }),
+  "gpt_neox in sequence": tinyConfig("gpt_neox", {
+    use_parallel_residual: false,
+    rotary_pct: 1,
+    rotary_emb_base: 100,
+    attention_bias: false,
+  }),
+  "mamba with biases": tinyConfig("mamba", {
+    use_bias: true,
+    use_conv_bias: false,
+    time_step_rank: "auto",
+    expand: 3,
+  }),
+  "bert, masked": tinyConfig("bert", as("BertForMaskedLM")),
+  "bert, masked and untied": tinyConfig("bert", as("BertForMaskedLM", { tie_word_embeddings: false })),
+  "bert, bare": tinyConfig("bert", as("BertModel")),
+  "roberta classifier": tinyConfig("roberta", as("RobertaForSequenceClassification", threeClasses)),
+  "roberta, bare": tinyConfig("roberta", as("RobertaModel", { pad_token_id: 1 })),
+  "vit, bare": tinyConfig("vit", as("ViTModel", { qkv_bias: false, image_size: [8, 12], num_channels: 1 })),
+};
+
+/** Tensors as reference.py reads them. */
+export const asJson = (inputs) =>
+  mapValues(inputs, (value) => ({ shape: value.shape, values: numbersOf(value) }));
