@@ -6,6 +6,7 @@ const MINUTES = 60_000;
 export default defineConfig({
   test: {
     env: { ORT_DISABLE_TELEMETRY: "1" },
+    globalSetup: "scripts/build-kernels.mjs",
     projects: [
       {
         extends: true,

@@ -1,42 +1,36 @@
 import { spans } from "../core/collections";
-import { matrixShape, type Tensor, tensor } from "../core/tensor";
+import { allocate, matrixShape, type Tensor, tensor } from "../core/tensor";
+import { bytesIn, Workspace } from "./workspace";
 
-/** One byte for each entry of a matrix: 1 where the entry is removed. */
-export type Mask = Uint8Array;
+/** 1 where an entry is removed. */
+export type Mask = Tensor<"bool">;
 
-/** Entries compete within tiles of this size. Tiles at the edges may be smaller. */
+/** Entries compete within runs of consecutive entries: a row, an N:M group, or the whole matrix. */
 export interface Contest {
-  height: number;
-  width: number;
-  /** How many entries a tile of `size` entries loses. */
+  /** The last run may be shorter. */
+  length: number;
+  /** How many entries a run of `size` entries loses. */
   losers(size: number): number;
 }
 
-/** Marks exactly the lowest scores of each tile. Among equals, the lower index goes first. */
-export function markLowest(scores: Tensor, contest: Contest): Mask {
-  const [rows, columns] = matrixShape(scores);
-  const mask = new Uint8Array(rows * columns);
-  const columnSpans = spans(columns, contest.width);
-  for (const [top, bottom] of spans(rows, contest.height)) {
-    for (const [left, right] of columnSpans) {
-      const tile = new Float32Array((bottom - top) * (right - left));
-      for (let row = top; row < bottom; row++)
-        tile.set(
-          scores.data.subarray(row * columns + left, row * columns + right),
-          (row - top) * (right - left),
-        );
-      const count = contest.losers(tile.length);
-      if (count === 0) continue;
-      const threshold = tile.sort()[count - 1]!;
-      let ties = count - tile.indexOf(threshold);
-      for (let row = top; row < bottom; row++) {
-        for (let at = row * columns + left; at < row * columns + right; at++) {
-          const score = scores.data[at]!;
-          mask[at] = Number(score < threshold || (score === threshold && ties-- > 0));
-        }
-      }
-    }
-  }
+/** Short runs are handed over about this many entries at a time, which stay in cache. */
+const CHUNK = 1 << 15;
+
+/** Marks exactly the lowest scores of each run. Among equals, the lower index goes first. */
+export function markLowest({ shape, data }: Tensor, contest: Contest): Mask {
+  const mask = allocate("bool", shape);
+  const whole = data.length - (data.length % contest.length);
+  const mark = (start: number, end: number, length: number) => {
+    const room = new Workspace({ scores: end - start, marks: Math.ceil((end - start) / 4) });
+    const { scores, marks } = room.arrays;
+    scores.set(data.subarray(start, end));
+    room.call("markLowest", scores, marks, (end - start) / length, length, contest.losers(length));
+    mask.data.set(bytesIn(marks, end - start), start);
+    room.release();
+  };
+  for (const [start, end] of spans(whole, contest.length * Math.ceil(CHUNK / contest.length)))
+    mark(start, end, contest.length);
+  if (whole < data.length) mark(whole, data.length, data.length - whole);
   return mask;
 }
 
@@ -44,6 +38,17 @@ export function markLowest(scores: Tensor, contest: Contest): Mask {
 export function withoutMarked({ shape, data }: Tensor, mask: Mask): Tensor {
   const kept = data.slice();
   const bits = new Int32Array(kept.buffer);
-  for (let i = 0; i < bits.length; i++) bits[i]! &= mask[i]! - 1;
+  const marks = mask.data;
+  for (let i = 0; i < bits.length; i++) bits[i]! &= marks[i]! - 1;
   return tensor(shape, kept);
+}
+
+export function transposedMask(mask: Mask): Mask {
+  const [rows, columns] = matrixShape(mask);
+  const result = allocate("bool", [columns, rows]);
+  for (let row = 0; row < rows; row++) {
+    for (let column = 0; column < columns; column++)
+      result.data[column * rows + row] = mask.data[row * columns + column]!;
+  }
+  return result;
 }

@@ -43,3 +43,11 @@ export function subtractCombination(
   v128.store(target, c, 32);
   v128.store(target, d, 48);
 }
+
+/** target += factor * source, for a length that is a multiple of 4. */
+export function addScaled(target: usize, source: usize, factor: f32, length: i32): void {
+  for (let i = 0; i < length; i += 4) {
+    const term = f32x4.mul(f32x4.splat(factor), v128.load(at(source, i)));
+    v128.store(at(target, i), f32x4.add(v128.load(at(target, i)), term));
+  }
+}

@@ -1,10 +1,11 @@
-import { matrixShape, type Tensor, tensor } from "../../core/tensor";
-import { type Contest, markLowest, type Mask, withoutMarked } from "../../linalg/select";
+import type { Measurements, Statistic } from "../../calibration/statistic";
+import { matrixShape, type Tensor, tensor, transposed } from "../../core/tensor";
+import { markLowest, type Mask, transposedMask, withoutMarked } from "../../linalg/select";
 import type { LayerProblem, LayerSolution } from "../method";
 import { shareOf, type Target } from "../target";
 
 /** The sets of weights within which the lowest scores go. */
-export const GROUPS = ["row", "layer", "column", "128-rows", "128-columns"] as const;
+const GROUPS = ["row", "layer", "column", "128-rows", "128-columns"] as const;
 export type Group = (typeof GROUPS)[number];
 
 export const groupOption = (preferred: Group) => ({
@@ -13,27 +14,7 @@ export const groupOption = (preferred: Group) => ({
   help: "The weights that compete with each other. A pattern has its own groups.",
 });
 
-const TILES: Record<Group, [height: number, width: number]> = {
-  row: [1, Infinity],
-  layer: [Infinity, Infinity],
-  column: [Infinity, 1],
-  "128-rows": [128, Infinity],
-  "128-columns": [Infinity, 128],
-};
-
-export function contestOf(matrix: Tensor, target: Target, group: Group): Contest {
-  if (target.kind === "pattern")
-    return { height: 1, width: target.of, losers: () => target.of - target.keep };
-  const [rows, columns] = matrixShape(matrix);
-  const [height, width] = TILES[group];
-  return {
-    height: Math.min(height, rows),
-    width: Math.min(width, columns),
-    losers: (size) => shareOf(target.sparsity, size),
-  };
-}
-
-/** |W[i, j]| * factors[j]. A zero weight scores below all others, even where a factor is 0. */
+/** |W[i, j]| * factors[j]. A zero weight scores -1: below all others, even where a factor is 0. */
 export function scaledMagnitudes(weight: Tensor, factors?: Float32Array): Tensor {
   const [rows, columns] = matrixShape(weight);
   const { data } = weight;
@@ -46,13 +27,24 @@ export function scaledMagnitudes(weight: Tensor, factors?: Float32Array): Tensor
 }
 
 /** The entries that the target removes, going by these scores. */
-export const maskOf = (scores: Tensor, target: Target, group: Group): Mask =>
-  markLowest(scores, contestOf(scores, target, group));
+export function maskOf(scores: Tensor, target: Target, group: Group): Mask {
+  if (target.kind === "pattern")
+    return markLowest(scores, { length: target.of, losers: () => target.of - target.keep });
+  if (group === "column" || group === "128-columns")
+    return transposedMask(maskOf(transposed(scores), target, group === "column" ? "row" : "128-rows"));
+  const [rows, columns] = matrixShape(scores);
+  const height = { row: 1, "128-rows": 128, layer: rows }[group];
+  return markLowest(scores, { length: height * columns, losers: (size) => shareOf(target.sparsity, size) });
+}
 
 export const pruneByMagnitude = (weight: Tensor, target: Target, group: Group): Tensor =>
   withoutMarked(weight, maskOf(scaledMagnitudes(weight), target, group));
 
-/** What a method that needs activations does for a layer that had none, such as an unused expert. */
+/** Whether a layer had no input, as an unused expert has, or only zeros. */
+export const sawNothing = (measured: Measurements, statistic: Statistic): boolean =>
+  measured.tokens === 0 || measured.get(statistic).data.every((value) => value === 0);
+
+/** What a method that needs activations does for a layer that saw nothing. */
 export function fallBackToMagnitude({ weight, target, warn }: LayerProblem, group: Group): LayerSolution {
   warn("Calibration gave it no input, so it was pruned by magnitude. Use more, or more varied, data.");
   return { weight: pruneByMagnitude(weight, target, group), details: { fallback: "magnitude" } };

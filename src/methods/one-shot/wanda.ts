@@ -1,7 +1,13 @@
-import { columnSquares } from "../../calibration/statistics";
+import { columnSquares, gram } from "../../calibration/statistics";
+import { diagonalOf } from "../../linalg/cholesky";
 import { withoutMarked } from "../../linalg/select";
+import type { Choice } from "../../linalg/sweep";
 import { layerwise } from "../method";
-import { fallBackToMagnitude, groupOption, maskOf, scaledMagnitudes } from "./scoring";
+import { dampingOption } from "./hessian";
+import { fallBackToMagnitude, groupOption, maskOf, sawNothing, scaledMagnitudes } from "./scoring";
+import { blockSizeOption, choiceOf, sweepLayer } from "./sweeping";
+
+const statisticFor = (update: string) => (update === "none" ? columnSquares : gram);
 
 export const wanda = layerwise({
   id: "wanda",
@@ -10,12 +16,28 @@ export const wanda = layerwise({
   paper: "A Simple and Effective Pruning Approach for Large Language Models",
   needs: "activations",
   targets: ["unstructured", "pattern"],
-  options: { group: groupOption("row") },
-  statistics: () => [columnSquares],
-  async prune(problem, { group }) {
+  options: {
+    group: groupOption("row"),
+    update: {
+      default: "none",
+      choices: ["none", "sequential", "iterative"],
+      help: "Repair kept weights by SparseGPT's sweep: after choosing the mask, or while choosing it in blocks of 128 columns.",
+    },
+    damping: dampingOption,
+  },
+  statistics: ({ update }) => [statisticFor(update)],
+  async prune(problem, { group, update, damping }) {
     const { weight, target, measured } = problem;
-    if (measured.tokens === 0) return fallBackToMagnitude(problem, group);
-    const scores = scaledMagnitudes(weight, measured.get(columnSquares).data.map(Math.sqrt));
-    return { weight: withoutMarked(weight, maskOf(scores, target, group)) };
+    if (sawNothing(measured, statisticFor(update))) return fallBackToMagnitude(problem, group);
+    const statistic = measured.get(statisticFor(update));
+    const norms = (update === "none" ? statistic.data : diagonalOf(statistic)).map(Math.sqrt);
+    const mask = () => maskOf(scaledMagnitudes(weight, norms), target, group);
+    if (update === "none") return { weight: withoutMarked(weight, mask()) };
+
+    const choice: Choice =
+      update === "sequential"
+        ? { kind: "given", mask: mask() }
+        : choiceOf(weight, target, blockSizeOption.default);
+    return sweepLayer(problem, statistic, damping, { weight, choice, saliency: norms });
   },
 });

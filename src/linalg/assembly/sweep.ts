@@ -1,0 +1,117 @@
+// SparseGPT's sweep within one batch of `width` columns. Matrices hold one column every `stride` entries, so
+// that SIMD lanes are rows of the layer. `factor` is the batch's Uᵀ. Each step works on columns `first` to `last`.
+import { at, get, set, STRIP, subtractCombination } from "./lanes";
+
+/** Repairs the columns for the errors of all columns before `first`. */
+export function catchUp(
+  weights: usize,
+  errors: usize,
+  stride: i32,
+  factor: usize,
+  width: i32,
+  first: i32,
+  last: i32,
+): void {
+  for (let row = 0; row < stride && first > 0; row += STRIP) {
+    for (let j = first; j < last; j++) {
+      const target = at(weights, j * stride + row);
+      inline.always(subtractCombination(target, at(errors, row), stride, at(factor, j * width), 1, first));
+    }
+  }
+}
+
+/** |weight| * saliency. A weight that was zero in `dense` scores -1, and the padding after `rows` infinity. */
+export function scoreColumns(
+  scores: usize,
+  weights: usize,
+  dense: usize,
+  stride: i32,
+  rows: i32,
+  saliency: usize,
+  first: i32,
+  last: i32,
+): void {
+  for (let j = first; j < last; j++) {
+    const scale = v128.load32_splat(at(saliency, j));
+    for (let i = j * stride; i < j * stride + rows; i += 4) {
+      const score = f32x4.mul(f32x4.abs(v128.load(at(weights, i))), scale);
+      const wasZero = f32x4.eq(v128.load(at(dense, i)), f32x4.splat(0));
+      v128.store(at(scores, i), v128.bitselect(f32x4.splat(-1), score, wasZero));
+    }
+    for (let row = rows; row < stride; row++) set(scores, j * stride + row, Infinity);
+  }
+}
+
+/** Marks each row's `count` lowest scores, ties by column, and every score below zero. */
+export function markPattern(
+  scores: usize,
+  marks: usize,
+  stride: i32,
+  first: i32,
+  last: i32,
+  count: i32,
+): void {
+  for (let j = first; j < last; j++) {
+    for (let row = 0; row < stride; row += 4) {
+      const score = v128.load(at(scores, j * stride + row));
+      let rank = i32x4.splat(0);
+      for (let k = first; k < j; k++)
+        rank = i32x4.sub(rank, f32x4.le(v128.load(at(scores, k * stride + row)), score));
+      for (let k = j + 1; k < last; k++)
+        rank = i32x4.sub(rank, f32x4.lt(v128.load(at(scores, k * stride + row)), score));
+      const loses = v128.or(i32x4.lt_s(rank, i32x4.splat(count)), f32x4.lt(score, f32x4.splat(0)));
+      const halves = i16x8.narrow_i32x4_s(loses, loses);
+      v128.store32_lane(marks + j * stride + row, i8x16.neg(i8x16.narrow_i16x8_s(halves, halves)), 0);
+    }
+  }
+}
+
+/**
+ * Left to right, zeroes the marked weights, rounds the others if there is a `grid`, and records the errors.
+ * The grid has three runs of `stride`: each row's step, and its lowest and highest multiple of that step.
+ * Returns the sum of the squared errors.
+ */
+export function settleColumns(
+  weights: usize,
+  errors: usize,
+  marks: usize,
+  stride: i32,
+  factor: usize,
+  width: i32,
+  first: i32,
+  last: i32,
+  grid: usize,
+): f64 {
+  let loss: f64 = 0;
+  for (let top = 0; top < stride; top += STRIP) {
+    const earlier = at(errors, first * stride + top);
+    let squares = f32x4.splat(0);
+    for (let j = first; j < last; j++) {
+      const repairs = at(factor, j * width + first);
+      inline.always(
+        subtractCombination(at(weights, j * stride + top), earlier, stride, repairs, 1, j - first),
+      );
+      const pivot = f32x4.splat(1 / get(factor, j * width + j));
+      for (let row = top; row < top + STRIP; row += 4) {
+        const i = j * stride + row;
+        const weight = v128.load(at(weights, i));
+        const kept = grid ? inline.always(rounded(weight, at(grid, row), stride)) : weight;
+        const marked = i32x4.extend_low_i16x8_u(i16x8.extend_low_i8x16_u(v128.load32_zero(marks + i)));
+        const settled = v128.and(kept, i32x4.eq(marked, i32x4.splat(0)));
+        const error = f32x4.mul(f32x4.sub(weight, settled), pivot);
+        v128.store(at(weights, i), settled);
+        v128.store(at(errors, i), error);
+        squares = f32x4.add(squares, f32x4.mul(error, error));
+      }
+    }
+    loss += f32x4.extract_lane(squares, 0) + f32x4.extract_lane(squares, 1);
+    loss += f32x4.extract_lane(squares, 2) + f32x4.extract_lane(squares, 3);
+  }
+  return loss;
+}
+
+function rounded(weight: v128, grid: usize, stride: i32): v128 {
+  const step = v128.load(grid);
+  const level = f32x4.pmax(f32x4.nearest(f32x4.div(weight, step)), v128.load(at(grid, stride)));
+  return f32x4.mul(step, f32x4.pmin(level, v128.load(at(grid, 2 * stride))));
+}

@@ -1,0 +1,108 @@
+import { range, spans } from "../core/collections";
+import { matrixShape, rowsOf, type Tensor, zeros } from "../core/tensor";
+import { compute, concat, type Expr, lengthOf, matmul, neg, padAxis, slice, sub, transpose } from "../graph";
+import type { Runtime } from "../runtime/runtime";
+import { strideFor, Workspace } from "./workspace";
+
+/** Columns `start` to `end` of V. */
+export interface Panel {
+  readonly start: number;
+  readonly end: number;
+  /** V[:start, start:end]. */
+  readonly above: Tensor;
+  /** The transposed inverse of V[start:end, start:end], which is U[start:end, start:end]ᵀ. */
+  readonly corner: Tensor;
+}
+
+/**
+ * H = V Vᵀ with V upper triangular, so that U = V⁻¹ has UᵀU = H⁻¹. A sweep needs only V and U's diagonal
+ * blocks, which cost a quarter of the usual route to U: factor, invert, and factor again.
+ */
+export interface Factor {
+  /** Left to right. */
+  readonly panels: readonly Panel[];
+  /** 1 / U[j, j]. */
+  readonly pivots: Float32Array;
+}
+
+/** Wide enough for products to run at full speed, and narrow enough for the sequential work to be small. */
+export const PANEL_WIDTH = 128;
+
+/** A squared pivot below this share of its diagonal entry is rounding noise. */
+const NOISE = 5e-7;
+
+/** Factors H = `matrix` + `ridge` I for a symmetric matrix. Undefined unless H is positive definite in float32. */
+export async function factorize(
+  runtime: Runtime,
+  matrix: Tensor,
+  { ridge = 0, width = PANEL_WIDTH } = {},
+): Promise<Factor | undefined> {
+  const [size] = matrixShape(matrix);
+  const panels: Panel[] = [];
+  const pivots = new Float32Array(size);
+  // Each panel is worked out at once from those to its right, so that few values cross the binding.
+  for (const [start, end] of spans(size, width).reverse()) {
+    const later = panels.map(({ above }) => rowsOf(above, 0, end));
+    const remainder = await compute(runtime, [rowsOf(matrix, start, end), ...later], (h, ...vs) =>
+      vs.reduce(
+        (rest, v) => sub(rest, matmul(v, slice(v, 0, start), { transposeB: true })),
+        transpose(slice(h, 1, 0, end)),
+      ),
+    );
+    const corner = invertedFactor(rowsOf(remainder, start, end), ridge);
+    for (const [offset, entry] of diagonalOf(corner).entries()) {
+      const j = start + offset;
+      pivots[j] = 1 / entry;
+      if (!(pivots[j] ** 2 > NOISE * (matrix.data[j * size + j]! + ridge))) return undefined;
+    }
+    const top = rowsOf(remainder, 0, start);
+    const above = start === 0 ? top : await compute(runtime, [top, corner], (s, uT) => matmul(s, uT));
+    panels.unshift({ start, end, above, corner });
+  }
+  return { panels, pivots };
+}
+
+/** The inverse of the lower-triangular L for which LᵀL = `block` + `ridge` I. */
+function invertedFactor(block: Tensor, ridge: number): Tensor {
+  const [size] = matrixShape(block);
+  const stride = strideFor(size);
+  const room = new Workspace({ lower: size * stride, inverted: size * stride });
+  const { lower, inverted } = room.arrays;
+  lower.fill(0);
+  for (let j = 0; j < size; j++) {
+    lower.set(block.data.subarray(j * size, j * size + j + 1), j * stride);
+    lower[j * stride + j]! += ridge;
+  }
+  room.call("factorAndInvert", lower, inverted, stride, size);
+  const result = zeros(block.shape);
+  for (let j = 0; j < size; j++) result.data.set(inverted.subarray(j * stride, j * stride + j + 1), j * size);
+  room.release();
+  return result;
+}
+
+export function diagonalOf(matrix: Tensor): Float32Array {
+  const [size] = matrixShape(matrix);
+  return Float32Array.from(range(size), (j) => matrix.data[j * (size + 1)]!);
+}
+
+/** U, the upper-triangular matrix with a positive diagonal for which UᵀU = H⁻¹. */
+export const inverseFactor = (runtime: Runtime, factor: Factor): Promise<Tensor> =>
+  fromInverseFactor(runtime, factor, (u) => u);
+
+/** H⁻¹. */
+export const inverse = (runtime: Runtime, factor: Factor): Promise<Tensor> =>
+  fromInverseFactor(runtime, factor, (u) => matmul(u, u, { transposeA: true }));
+
+/** From U V = I, a panel at a time: U[:b, b:e] = -U[:b, :b] V[:b, b:e] U[b:e, b:e]. */
+function fromInverseFactor(runtime: Runtime, { panels }: Factor, finish: (u: Expr) => Expr): Promise<Tensor> {
+  const operands = panels.flatMap(({ above, corner }) => [above, corner]);
+  return compute(runtime, operands, (...parts) => {
+    let u = transpose(parts[1]!);
+    for (let index = 2; index < parts.length; index += 2) {
+      const corner = transpose(parts[index + 1]!);
+      const above = neg(matmul(u, matmul(parts[index]!, corner)));
+      u = concat([padAxis(u, 0, 0, lengthOf(corner, 0)), concat([above, corner], 0)], 1);
+    }
+    return finish(u);
+  });
+}

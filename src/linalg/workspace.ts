@@ -1,0 +1,61 @@
+import { mapValues, total } from "../core/collections";
+import { instantiate } from "./kernels.generated.js";
+
+/** The functions that ./assembly exports. */
+type Kernel =
+  | "addScaled"
+  | "catchUp"
+  | "factorAndInvert"
+  | "markLowest"
+  | "markPattern"
+  | "scoreColumns"
+  | "settleColumns"
+  | "solveMarked"
+  | "transpose";
+
+const PAGE_BYTES = 1 << 16;
+/** Entries in a cache line, and in the strips that the kernels work on. */
+const STRIP = 16;
+
+const wholeStrips = (length: number) => Math.ceil(length / STRIP) * STRIP;
+
+/** Room for `length` entries in an odd number of strips, so that a matrix's rows spread over the cache. */
+export const strideFor = (length: number): number => wholeStrips(length) | STRIP;
+
+/** Fresh memory costs a page fault every 4 KB, so released instances are used again. */
+const idle: ReturnType<typeof instantiate>[] = [];
+
+/** Arrays in the memory of the WebAssembly kernels. They start out holding leftovers. */
+export class Workspace<Name extends string> {
+  readonly arrays: Record<Name, Float32Array>;
+  private readonly instance = idle.pop() ?? instantiate();
+
+  constructor(lengths: Record<Name, number>) {
+    const { memory } = this.instance;
+    let used = STRIP; // Address 0 means "none".
+    const bytes = 4 * (used + total(Object.values<number>(lengths).map(wholeStrips)));
+    if (bytes > memory.buffer.byteLength)
+      memory.grow(Math.ceil((bytes - memory.buffer.byteLength) / PAGE_BYTES));
+    this.arrays = mapValues<number, Float32Array>(lengths, (length) => {
+      const array = new Float32Array(memory.buffer, 4 * used, length);
+      used += wholeStrips(length);
+      return array;
+    }) as Record<Name, Float32Array>;
+  }
+
+  /** Arrays must be views of this workspace's, and are passed by address. */
+  call(kernel: Kernel, ...operands: (number | ArrayBufferView)[]): number {
+    return this.instance[kernel]!(
+      ...operands.map((value) => (typeof value === "number" ? value : value.byteOffset)),
+    );
+  }
+
+  /** Gives up the arrays. */
+  release(): void {
+    idle.push(this.instance);
+  }
+}
+
+/** The first `length` bytes of an array. */
+export const bytesIn = ({ buffer, byteOffset }: Float32Array, length: number): Uint8Array =>
+  new Uint8Array(buffer, byteOffset, length);

@@ -1,0 +1,40 @@
+import { gram } from "../../calibration/statistics";
+import { layerwise } from "../method";
+import { dampingOption } from "./hessian";
+import { fallBackToMagnitude, sawNothing } from "./scoring";
+import { bitsOption, blockSizeOption, choiceOf, gridOf, sweepLayer } from "./sweeping";
+
+export const sparseGpt = layerwise({
+  id: "sparsegpt",
+  title: "SparseGPT",
+  summary: "Repairs each removal with the weights that remain. Accurate and quick: the usual first choice.",
+  paper: "SparseGPT: Massive Language Models Can be Accurately Pruned in One-Shot",
+  departures: [
+    "Exactly the requested number of weights goes, with ties broken by position; weights that are zero stay zero.",
+    "An input that calibration never touched is left to the damping, and its weights are not all zeroed.",
+  ],
+  needs: "activations",
+  targets: ["unstructured", "pattern"],
+  options: {
+    damping: dampingOption,
+    blockSize: blockSizeOption,
+    bits: bitsOption,
+    firstBlocks: {
+      default: 0,
+      min: 0,
+      integer: true,
+      help: "Prune only this many of the model's blocks and leave the later ones dense, or 0 for all.",
+    },
+  },
+  statistics: () => [gram],
+  spares: ({ block = 0 }, { firstBlocks }) => firstBlocks > 0 && block >= firstBlocks,
+  async prune(problem, { damping, blockSize, bits }) {
+    const { weight, target, measured } = problem;
+    if (sawNothing(measured, gram)) return fallBackToMagnitude(problem, "layer");
+    return sweepLayer(problem, measured.get(gram), damping, {
+      weight,
+      choice: choiceOf(weight, target, blockSize),
+      grid: gridOf(weight, bits),
+    });
+  },
+});

@@ -1,0 +1,87 @@
+import { range, spans, total } from "../../core/collections";
+import { matrixShape, rowsOf, type Tensor } from "../../core/tensor";
+import { type Choice, type Grid, panelWidthFor, type Sweep, sweep } from "../../linalg/sweep";
+import type { LayerProblem, LayerSolution } from "../method";
+import { shareOf, type Target } from "../target";
+import { dampedFactor } from "./hessian";
+
+export const blockSizeOption = {
+  default: 128,
+  min: 1,
+  integer: true,
+  help: "Columns whose weights compete for removal at one time. A pattern has its own groups.",
+};
+
+export const bitsOption = {
+  default: 0,
+  min: 0,
+  max: 16,
+  integer: true,
+  help: "Also round kept weights to a grid of this many bits per row, or 0 not to. They are still stored as floats.",
+};
+
+/** Runs SparseGPT's sweep on the damped Gram matrix. */
+export async function sweepLayer(
+  problem: LayerProblem,
+  gram: Tensor,
+  damping: number,
+  job: Omit<Sweep, "factor">,
+): Promise<Required<Pick<LayerSolution, "weight" | "details">>> {
+  const damped = await dampedFactor(problem, gram, damping, panelWidthFor(job.choice));
+  const { weight, loss } = await sweep(problem.runtime, { ...job, factor: damped.factor });
+  return { weight, details: { damping: damped.damping, loss } };
+}
+
+export function choiceOf(weight: Tensor, target: Target, blockSize: number): Choice {
+  return target.kind === "pattern"
+    ? { kind: "pattern", width: target.of, losers: target.of - target.keep }
+    : { kind: "blocks", width: blockSize, quotas: blockQuotas(weight, target.sparsity, blockSize) };
+}
+
+/** Spreads exactly the layer's budget over its blocks, as evenly as their existing zeros allow. */
+function blockQuotas(weight: Tensor, sparsity: number, width: number): number[] {
+  const [rows, columns] = matrixShape(weight);
+  const sizes = spans(columns, width).map(([start, end]) => rows * (end - start));
+  const quotas = zerosByBlock(weight, width);
+  let remaining = total(sizes);
+  let budget = shareOf(sparsity, remaining);
+  const emptiestFirst = range(sizes.length).sort((a, b) => quotas[b]! / sizes[b]! - quotas[a]! / sizes[a]!);
+  for (const block of emptiestFirst) {
+    quotas[block] = Math.max(quotas[block]!, Math.floor((budget * sizes[block]!) / remaining));
+    budget -= quotas[block];
+    remaining -= sizes[block]!;
+  }
+  return quotas;
+}
+
+function zerosByBlock(weight: Tensor, width: number): number[] {
+  const { data } = weight;
+  const [, columns] = matrixShape(weight);
+  const counts = spans(columns, width).map(() => 0);
+  for (let at = 0; at < data.length; at++) if (data[at] === 0) counts[Math.floor((at % columns) / width)]!++;
+  return counts;
+}
+
+/** For each row, 2^bits evenly spaced values that span the row and include zero. None for 0 bits. */
+export function gridOf(weight: Tensor, bits: number): Grid | undefined {
+  if (bits === 0) return undefined;
+  const [rows] = matrixShape(weight);
+  const steps = 2 ** bits - 1;
+  const grid = {
+    step: new Float32Array(rows),
+    lowest: new Float32Array(rows),
+    highest: new Float32Array(rows),
+  };
+  for (let row = 0; row < rows; row++) {
+    let [low, high] = [0, 0];
+    for (const value of rowsOf(weight, row, row + 1).data) {
+      if (value < low) low = value;
+      if (value > high) high = value;
+    }
+    const step = (high - low || 1) / steps;
+    grid.step[row] = step;
+    grid.lowest[row] = -Math.round(-low / step);
+    grid.highest[row] = grid.lowest[row]! + steps;
+  }
+  return grid;
+}
