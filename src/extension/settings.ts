@@ -24,6 +24,12 @@ export class Settings {
     };
   }
 
+  async setDevice(device: string): Promise<void> {
+    await vscode.workspace
+      .getConfiguration("sparselens")
+      .update("device", device, vscode.ConfigurationTarget.Global);
+  }
+
   nodePath(): string | undefined {
     return read("nodePath");
   }

@@ -16,11 +16,14 @@ export interface RunOptions extends JobOptions {
 
 /** The way to the engine: a queue for long jobs, and a second worker for quick questions. */
 export class Engine implements vscode.Disposable {
-  private readonly changed = new vscode.EventEmitter<void>();
+  private readonly changed = new vscode.EventEmitter<"jobs" | "progress">();
   /** A job was added, made progress or ended. */
   readonly onDidChange = this.changed.event;
+  /** A job was added or ended. */
+  readonly onDidChangeJobs: vscode.Event<void> = (listener) =>
+    this.onDidChange((what) => what === "jobs" && listener());
 
-  private readonly queue = new JobQueue(() => this.changed.fire());
+  private readonly queue = new JobQueue((what) => this.changed.fire(what));
   private node: { configured: string | undefined; found: Promise<string | undefined> } | undefined;
   private answerer: Promise<EngineWorker> | undefined;
   private openQuestions = 0;
@@ -45,7 +48,7 @@ export class Engine implements vscode.Disposable {
   ): Promise<ResultOf<Name>> {
     requireTrust();
     const output = (request as { out?: string } | undefined)?.out;
-    return this.queue.add({ title, output, signal }, async (signal, report) => {
+    return this.queue.add({ title, output, signal }, async (signal, report): Promise<ResultOf<Name>> => {
       const worker = await this.newWorker();
       const started = performance.now();
       const hear = (event: JobEvent) => {
@@ -56,7 +59,7 @@ export class Engine implements vscode.Disposable {
       };
       this.log.info(`${title}: ${job} ${JSON.stringify(request)}`);
       try {
-        const result = await worker.run(job, request, { signal, onEvent: hear });
+        const result: ResultOf<Name> = await worker.run(job, request, { signal, onEvent: hear });
         this.log.info(`${title}: done in ${formatDuration((performance.now() - started) / 1000)}.`);
         return result;
       } catch (error) {

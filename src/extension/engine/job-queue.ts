@@ -17,7 +17,7 @@ export type Work<Result> = (signal: AbortSignal, report: (progress: Progress) =>
 export class JobQueue {
   private readonly entries: (QueuedJob & { start(): void })[] = [];
 
-  constructor(private readonly onChange: () => void) {}
+  constructor(private readonly onChange: (what: "jobs" | "progress") => void) {}
 
   /** The first is running and the rest are waiting. */
   get jobs(): readonly QueuedJob[] {
@@ -42,18 +42,18 @@ export class JobQueue {
       signal.addEventListener("abort", () => resolve());
     });
     if (this.entries.push(job) === 1 || signal.aborted) job.start();
-    this.onChange();
+    this.onChange("jobs");
     try {
       await turn;
       if (signal.aborted) throw new Cancelled("Cancelled.");
       return await work(signal, (progress) => {
         job.progress = progress;
-        this.onChange();
+        this.onChange("progress");
       });
     } finally {
       this.entries.splice(this.entries.indexOf(job), 1);
       this.entries[0]?.start();
-      this.onChange();
+      this.onChange("jobs");
     }
   }
 }

@@ -1,7 +1,7 @@
 import path from "node:path";
 import { parse, stringify } from "yaml";
 import { mainFileOf } from "../workspace/model-files";
-import { type Anchor, linksIn, linkTo, relativeTo } from "./links";
+import { type Anchor, labelOf, linksIn, linkTo, relativeTo } from "./links";
 
 // A notebook is a Markdown file: front matter, a generated opening, and then the user's notes under
 // headings that link to what they are about. After it is created, text is only ever inserted.
@@ -82,12 +82,10 @@ export function insertion(
   words: string,
 ): { offset: number; text: string } {
   const section = sectionsIn(file, text).findLast(
-    ({ layer, line }) => layer === anchor.layer && line === anchor.line,
+    ({ layer, line, key }) => layer === anchor.layer && line === anchor.line && key === anchor.key,
   );
-  const sameKey = anchor.key === undefined || section?.key === anchor.key;
-  if (section && sameKey) return { offset: section.end, text: `\n\n${words}` };
-  const label =
-    anchor.layer ?? anchor.key ?? (anchor.line === undefined ? undefined : `Line ${anchor.line + 1}`);
+  if (section) return { offset: section.end, text: `\n\n${words}` };
+  const label = labelOf(anchor);
   const target = anchor.layer !== undefined && run ? run.record : mainFileOf(model);
   const heading =
     label === undefined ? `## ${GENERAL_HEADING}` : `### ${linkTo(file, target, label, anchor)}`;

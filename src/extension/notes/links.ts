@@ -6,7 +6,7 @@ export interface Anchor {
   layer?: string;
   /** Of the model's `config.json`, from 0. */
   line?: number;
-  /** The JSON key on that line, by which the note follows it when lines move. */
+  /** The JSON key on that line, by which the note follows it when lines move. Failing one, "Line 7". */
   key?: string;
 }
 
@@ -51,7 +51,15 @@ export function linksIn(note: string, text: string): Link[] {
   }));
 }
 
-export const keyOn = (line: string): string | undefined => /^\s*"((?:\\.|[^"\\])+)"\s*:/.exec(line)?.[1];
+const keyOn = (line: string) => /^\s*"((?:\\.|[^"\\])+)"\s*:/.exec(line)?.[1];
+
+export const lineAnchor = (line: number, text: string): Anchor => ({
+  line,
+  key: keyOn(text) ?? `Line ${line + 1}`,
+});
+
+/** Undefined for a note on the whole. */
+export const labelOf = ({ layer, key }: Anchor): string | undefined => layer ?? key;
 
 /** Where a config note belongs now: the nearest line with its key, else the line that it was written on. */
 export function currentLine({ line = 0, key }: Anchor, lines: readonly string[]): number {

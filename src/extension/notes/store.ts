@@ -12,8 +12,8 @@ import { isWithin, unusedPath } from "../workspace/paths";
 import type { Notebook, Section } from "./format";
 import type { Anchor } from "./links";
 
-const EXTENSION = ".sparselens.md";
-export const NOTEBOOK_GLOB = `**/*${EXTENSION}`;
+export const NOTEBOOK_EXTENSION = ".sparselens.md";
+export const NOTEBOOK_GLOB = `**/*${NOTEBOOK_EXTENSION}`;
 
 /** A run, or the path of a model. */
 export type Topic = Run | string;
@@ -58,7 +58,8 @@ export class NoteStore implements vscode.Disposable {
   add(topic: Topic, anchor: Anchor, words: string): Promise<vscode.Location> {
     requireTrust();
     const written = this.writes.then(() => this.insert(topic, anchor, words));
-    this.writes = written.catch(() => {});
+    // Words that could not be filed are handed back in an editor.
+    this.writes = written.catch(() => (words ? showUnsaved(words) : undefined));
     return written;
   }
 
@@ -96,7 +97,7 @@ export class NoteStore implements vscode.Disposable {
       import("./format"),
       import("./opening"),
     ]);
-    const file = unusedPath(this.stemFor(topic), EXTENSION);
+    const file = unusedPath(this.stemFor(topic), NOTEBOOK_EXTENSION);
     const text =
       typeof topic === "string"
         ? newNotebook(file, { model: topic }, modelOpening(file, topic))
@@ -116,4 +117,10 @@ export class NoteStore implements vscode.Disposable {
     const folder = this.settings.notesFolder(topic.output);
     return path.join(isWithin(folder, topic.output) ? path.dirname(topic.output) : folder, topic.name);
   }
+}
+
+async function showUnsaved(content: string): Promise<void> {
+  await vscode.window.showTextDocument(
+    await vscode.workspace.openTextDocument({ language: "markdown", content }),
+  );
 }

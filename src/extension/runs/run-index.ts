@@ -1,22 +1,31 @@
+import { readFile } from "node:fs/promises";
 import path from "node:path";
 import * as vscode from "vscode";
 import { UserError } from "../../core/errors";
 import type { RunRecord } from "../../jobs/reports";
-import { readRunRecord, RECORD_GLOB, recordPathOf } from "../../jobs/run-record";
+import type { PruneRequest } from "../../jobs/requests";
+import {
+  outputPathOf,
+  PARTIAL_SUFFIX,
+  readRunRecord,
+  RECORD_GLOB,
+  recordPathOf,
+} from "../../jobs/run-record";
 import { pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { FileIndex } from "../workspace/file-index";
 import { displayPath } from "../workspace/folders";
-import { describeRun, outputBeside, type Run } from "./run";
+import { describeRun, type Run, type UnfinishedRun } from "./run";
 
 /** What a command may be handed: a record's path, a menu's resource, or a side bar item. */
 export type RunArgument = string | vscode.Uri | { run?: string } | undefined;
 
 const ELSEWHERE = "runsOutsideWorkspace.v1";
 
-/** The workspace's finished runs, whether the editor or the command line made them. */
+/** The workspace's runs, whether the editor or the command line made them. */
 export class RunIndex implements vscode.Disposable {
   private readonly index: FileIndex<Run>;
+  private readonly partials: FileIndex<UnfinishedRun>;
   readonly onDidChange: vscode.Event<void>;
 
   constructor(
@@ -24,7 +33,9 @@ export class RunIndex implements vscode.Disposable {
     log: vscode.LogOutputChannel,
   ) {
     this.index = new FileIndex({ glob: RECORD_GLOB, read: readRun, also: memory.get(ELSEWHERE), log });
-    this.onDidChange = this.index.onDidChange;
+    this.partials = new FileIndex({ glob: `**/*${PARTIAL_SUFFIX}/request.json`, read: readUnfinished, log });
+    this.onDidChange = (...listener) =>
+      vscode.Disposable.from(this.index.onDidChange(...listener), this.partials.onDidChange(...listener));
   }
 
   /** Newest first. */
@@ -69,12 +80,23 @@ export class RunIndex implements vscode.Disposable {
     return this.at(file);
   }
 
-  refresh(): Promise<void> {
-    return this.index.refresh();
+  /** Those that none of these jobs is working on. */
+  async unfinished(jobs: readonly { output?: string }[]): Promise<UnfinishedRun[]> {
+    return (await this.partials.all()).filter((run) => !jobs.some(({ output }) => output === run.output));
+  }
+
+  /** Looks now at whether a job left its output unfinished. */
+  refreshUnfinished(output: string): Promise<void> {
+    return this.partials.update(path.join(output + PARTIAL_SUFFIX, "request.json"));
+  }
+
+  async refresh(): Promise<void> {
+    await Promise.all([this.index.refresh(), this.partials.refresh()]);
   }
 
   dispose(): void {
     this.index.dispose();
+    this.partials.dispose();
   }
 
   private async at(file: string): Promise<Run> {
@@ -89,7 +111,16 @@ export class RunIndex implements vscode.Disposable {
 }
 
 async function readRun(file: string): Promise<Run | undefined> {
-  if (file.includes(".sparselens-partial")) return undefined;
-  const output = outputBeside(file);
+  if (file.includes(PARTIAL_SUFFIX)) return undefined;
+  const output = outputPathOf(file);
   return { path: file, name: path.basename(output), output, record: await readRunRecord(file) };
+}
+
+async function readUnfinished(file: string): Promise<UnfinishedRun> {
+  const output = path.dirname(file).slice(0, -PARTIAL_SUFFIX.length);
+  return {
+    name: path.basename(output),
+    output,
+    request: JSON.parse(await readFile(file, "utf8")) as PruneRequest,
+  };
 }

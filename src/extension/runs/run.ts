@@ -1,6 +1,6 @@
-import path from "node:path";
 import { formatNumber, formatShare } from "../../core/humanize";
 import type { RunRecord, Score } from "../../jobs/reports";
+import type { PruneRequest } from "../../jobs/requests";
 
 export interface Run {
   /** The record's file, by which commands name the run. */
@@ -11,11 +11,12 @@ export interface Run {
   readonly record: RunRecord;
 }
 
-/** The folder or file that a record belongs to. */
-export const outputBeside = (record: string): string =>
-  path.basename(record) === "sparselens-run.json"
-    ? path.dirname(record)
-    : record.replace(/\.sparselens-run\.json$/, "");
+/** A run that was interrupted, or that another process is still working on. */
+export interface UnfinishedRun {
+  readonly name: string;
+  readonly output: string;
+  readonly request: PruneRequest;
+}
 
 const SCORES: Record<keyof Score, (value: number) => string> = {
   perplexity: formatNumber,
@@ -42,9 +43,9 @@ export function scoreChanges({ evaluation }: RunRecord): ScoreChange[] {
   });
 }
 
-/** Such as "50% · perplexity 21.3 → 25.9". */
+/** Such as "50% sparse, perplexity 21.3 → 25.9". */
 export function describeRun(record: RunRecord): string {
   const [score] = scoreChanges(record);
   const change = score && `${score.name} ${[score.before, score.after].filter(Boolean).join(" → ")}`;
-  return [`${formatShare(record.sparsity)} sparse`, change].filter(Boolean).join(" · ");
+  return [`${formatShare(record.sparsity)} sparse`, change].filter(Boolean).join(", ");
 }

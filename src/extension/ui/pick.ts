@@ -4,6 +4,17 @@ import { Cancelled } from "../../worker/client";
 /** The user pressed the back button. */
 export class WentBack extends Cancelled {}
 
+/** Asks a question on the side. False if the user went back from it. */
+export async function untilBack(ask: () => Promise<unknown>): Promise<boolean> {
+  try {
+    await ask();
+    return true;
+  } catch (error) {
+    if (error instanceof WentBack) return false;
+    throw error;
+  }
+}
+
 /** One row. Without a value it only informs, and cannot be accepted. */
 export interface Choice<Value> extends vscode.QuickPickItem {
   value?: Value;

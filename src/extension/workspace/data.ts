@@ -49,9 +49,32 @@ export class DataChooser {
     position: Position = { title: "SparseLens" },
   ): Promise<DataOptions> {
     const choices = this.candidates(model, purpose);
+    return this.accept(
+      await pick({ ...position, placeholder: PLACEHOLDERS[purpose], choices }),
+      model,
+      purpose,
+    );
+  }
+
+  /** The same, for data that the user may do without. */
+  async pickOrNone(
+    model: string,
+    purpose: DataPurpose,
+    position: Position,
+  ): Promise<DataOptions | undefined> {
+    const none = { label: "$(circle-slash) None", value: false as const };
+    const choices = this.candidates(model, purpose).then((files) => [...files, none]);
+    const file = await pick<string | null | false>({
+      ...position,
+      placeholder: PLACEHOLDERS[purpose],
+      choices,
+    });
+    return file === false ? undefined : this.accept(file, model, purpose);
+  }
+
+  private async accept(chosen: string | null, model: string, purpose: DataPurpose): Promise<DataOptions> {
     const file =
-      (await pick({ ...position, placeholder: PLACEHOLDERS[purpose], choices })) ??
-      (await browse({ title: PLACEHOLDERS[purpose], defaultUri: vscode.Uri.file(homeOf(model)) }));
+      chosen ?? (await browse({ title: PLACEHOLDERS[purpose], defaultUri: vscode.Uri.file(homeOf(model)) }));
     await this.memory.update(memoryKey(model, purpose), file);
     return this.optionsFor(file, model, purpose);
   }

@@ -1,5 +1,6 @@
 import * as vscode from "vscode";
 import { UserError } from "../../core/errors";
+import { PARTIAL_SUFFIX } from "../../jobs/run-record";
 import { browse, type Choice, pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { FileIndex } from "./file-index";
@@ -17,7 +18,7 @@ export class ModelIndex implements vscode.Disposable {
   constructor(log: vscode.LogOutputChannel) {
     this.index = new FileIndex({
       glob: "**/{config.json,*.gguf,*.onnx}",
-      read: async (file) => (file.includes(".sparselens-partial") ? undefined : modelAt(file)),
+      read: async (file) => (file.includes(PARTIAL_SUFFIX) ? undefined : modelAt(file)),
       log,
     });
     this.onDidChange = this.index.onDidChange;

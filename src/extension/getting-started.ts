@@ -1,0 +1,51 @@
+import { cp } from "node:fs/promises";
+import { homedir } from "node:os";
+import path from "node:path";
+import * as vscode from "vscode";
+import { Cancelled } from "../worker/client";
+import { requireTrust } from "./commands";
+import type { Services } from "./services";
+import { mainFileOf } from "./workspace/model-files";
+
+const SAMPLE_FOLDER = "sparselens-sample";
+/** The sample's folder, while the window reopens on it. */
+const OPENING_SAMPLE = "openingSample.v1";
+
+export function registerGettingStarted({ context, commands, runs, notes }: Services): void {
+  const showWalkthrough = () =>
+    vscode.commands.executeCommand("workbench.action.openWalkthrough", `${context.extension.id}#start`);
+  const showSample = async (folder: string, viewColumn?: vscode.ViewColumn) => {
+    const model = path.join(folder, "model");
+    await vscode.window.showTextDocument(vscode.Uri.file(mainFileOf(model)), { preview: false, viewColumn });
+    return model;
+  };
+  const workspace = () => vscode.workspace.workspaceFolders?.[0]?.uri.fsPath;
+
+  commands.register("sparselens.getStarted", showWalkthrough);
+  commands.register("sparselens.openSample", async () => {
+    requireTrust();
+    const home = workspace() ?? homedir();
+    const folder = path.basename(home) === SAMPLE_FOLDER ? home : path.join(home, SAMPLE_FOLDER);
+    // Files that are already there may have been edited, and stay as they are.
+    await cp(context.asAbsolutePath("media/sample"), folder, { recursive: true, force: false });
+    if (workspace()) return showSample(folder);
+    await context.globalState.update(OPENING_SAMPLE, folder);
+    await vscode.commands.executeCommand("vscode.openFolder", vscode.Uri.file(folder), {
+      forceReuseWindow: true,
+    });
+    throw new Cancelled();
+  });
+
+  const opening = context.globalState.get<string>(OPENING_SAMPLE);
+  if (opening && opening === workspace()) {
+    void context.globalState.update(OPENING_SAMPLE, undefined);
+    void showWalkthrough().then(() => showSample(opening, vscode.ViewColumn.Beside));
+  }
+
+  const tick = (key: string) => vscode.commands.executeCommand("setContext", `sparselens.${key}`, true);
+  if (opening) void tick("hasSample");
+  context.subscriptions.push(
+    runs.onDidChange(async () => (await runs.all()).length > 0 && tick("hasRuns")),
+    notes.onDidChange(() => tick("hasNotes")),
+  );
+}

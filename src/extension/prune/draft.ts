@@ -1,0 +1,51 @@
+import path from "node:path";
+import type { DataOptions } from "../../data/dataset";
+import type { MethodSummary } from "../../jobs/reports";
+import type { PruneRequest, Resources } from "../../jobs/requests";
+import type { OptionValue } from "../../methods/options";
+import { parseTarget } from "../../methods/target";
+import { modelName } from "../workspace/model-files";
+
+/** The answers so far. */
+export interface Draft {
+  readonly model: string;
+  method: MethodSummary;
+  /** As `parseTarget` reads it. Absent for a method that takes none. */
+  target?: string;
+  /** Only those that the user has set. */
+  options: Record<string, OptionValue>;
+  calibration?: DataOptions;
+  evaluation?: DataOptions;
+  /** Absent until the user chooses one, so that the default follows the method and target. */
+  out?: string;
+}
+
+export const needsData = ({ method }: Draft): boolean => method.needs !== "nothing";
+
+export function requestOf(draft: Draft, out: string, resources: Resources): PruneRequest {
+  const { model, method, target, options, calibration, evaluation } = draft;
+  const step = {
+    method: method.id,
+    target: target?.includes(":") ? target : target && Number(target),
+    options,
+  };
+  return {
+    model,
+    out,
+    steps: [step],
+    data: needsData(draft) ? calibration : undefined,
+    evaluation,
+    resources,
+  };
+}
+
+/** Such as `tiny-llama-wanda-50` or `resnet-sparsegpt-2of4.onnx`. */
+export function outputName({ model, method, target }: Draft): string {
+  const parsed = target === undefined ? undefined : parseTarget(target);
+  const amount =
+    parsed &&
+    (parsed.kind === "pattern" ? `${parsed.keep}of${parsed.of}` : Number((100 * parsed.sparsity).toFixed(2)));
+  const name = modelName(model);
+  const extension = path.basename(model).startsWith(`${name}.`) ? path.extname(model) : "";
+  return [name, method.id, amount].filter((part) => part !== undefined).join("-") + extension;
+}

@@ -1,0 +1,82 @@
+import { UserError } from "../../core/errors";
+import type { MethodSummary } from "../../jobs/reports";
+import type { Services } from "../services";
+import { pick, type Position, WentBack } from "../ui/pick";
+import { modelName } from "../workspace/model-files";
+import { defaultMethod, methodChoices, targetChoices, typedTarget } from "./choices";
+import { type Draft, needsData } from "./draft";
+import { type Decision, review } from "./review";
+
+const LAST_CHOICE = "prune.lastChoice.v1";
+
+interface Step {
+  applies: boolean;
+  ask(position: Position): Promise<Decision | void>;
+}
+
+/** Method, target, data if none is known, and a review. The back button keeps every answer. */
+export async function askHowToPrune(services: Services, model: string): Promise<Decision> {
+  const { context, engine, data } = services;
+  const last = context.workspaceState.get<{ method: string; target?: string }>(LAST_CHOICE);
+  const methods = engine.ask("methods", { model });
+  const askForData = !data.known(model);
+
+  // The method is filled in by the first step, so that the question shows before the engine has answered.
+  const draft = {
+    model,
+    target: last?.target,
+    options: {},
+    calibration: data.known(model),
+    evaluation: data.known(model, "evaluation"),
+  } as Draft;
+
+  const askMethod = async (position: Position) => {
+    const choices = methods.then((all) =>
+      methodChoices(all, (draft.method ??= requireDefault(all, last?.method))),
+    );
+    const method = await pick({ ...position, placeholder: "Choose a method", choices });
+    if (method !== draft.method) draft.options = {};
+    if (method.targets.length === 0) draft.target = undefined;
+    draft.method = method;
+  };
+  const askTarget = async (position: Position) => {
+    draft.target = await pick({
+      ...position,
+      placeholder: "Choose how much to remove, or type a share or a pattern",
+      choices: targetChoices(draft.method, draft.target),
+      typed: (text) => typedTarget(draft.method, text),
+    });
+  };
+  const askData = async (position: Position) => {
+    draft.calibration = await data.pick(model, "calibration", position);
+  };
+
+  for (let index = 0; ;) {
+    const all: Step[] = [
+      { applies: true, ask: askMethod },
+      { applies: index === 0 || draft.method.targets.length > 0, ask: askTarget },
+      { applies: askForData && (index === 0 || needsData(draft)), ask: askData },
+      { applies: true, ask: (position) => review(services, draft, position) },
+    ];
+    const steps = all.filter(({ applies }) => applies);
+    const title = `Prune ${modelName(model)}${index > 0 ? ` with ${draft.method.title}` : ""}`;
+    try {
+      const position = { title, step: index + 1, totalSteps: steps.length, canGoBack: index > 0 };
+      const decision = await steps[index]!.ask(position);
+      if (decision) {
+        await context.workspaceState.update(LAST_CHOICE, { method: draft.method.id, target: draft.target });
+        return decision;
+      }
+      index++;
+    } catch (error) {
+      if (!(error instanceof WentBack)) throw error;
+      index--;
+    }
+  }
+}
+
+function requireDefault(methods: MethodSummary[], last: string | undefined): MethodSummary {
+  const method = defaultMethod(methods, last);
+  if (method) return method;
+  throw new UserError(methods[0]!.objection!);
+}

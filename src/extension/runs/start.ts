@@ -1,0 +1,33 @@
+import * as vscode from "vscode";
+import { plural } from "../../core/humanize";
+import type { PruneRequest } from "../../jobs/requests";
+import type { Services } from "../services";
+import { withoutLinks } from "../ui/plain-text";
+import { modelName } from "../workspace/model-files";
+import { describeRun, type Run } from "./run";
+
+const NEXT_STEPS: Record<string, string> = {
+  "Open Run": "sparselens.openRun",
+  "Add Note": "sparselens.addNote",
+};
+
+/** Queues a pruning, and says how it went. */
+export async function startRun({ engine, runs }: Services, request: PruneRequest): Promise<void> {
+  try {
+    announce(
+      await runs.add(await engine.run("prune", request, { title: `Making ${modelName(request.out)}` })),
+    );
+  } finally {
+    await runs.refreshUnfinished(request.out);
+  }
+}
+
+function announce({ path, name, record }: Run): void {
+  const [warning, ...others] = record.warnings;
+  const more = others.length > 0 && `The run has ${plural(others.length, "more warning")}.`;
+  const message = [`Pruned ${name}: ${describeRun(record)}.`, warning, more].filter(Boolean).join(" ");
+  const show = warning ? vscode.window.showWarningMessage : vscode.window.showInformationMessage;
+  void show(withoutLinks(message), ...Object.keys(NEXT_STEPS)).then(
+    (chosen) => chosen && vscode.commands.executeCommand(NEXT_STEPS[chosen]!, { run: path }),
+  );
+}

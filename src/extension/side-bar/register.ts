@@ -1,0 +1,27 @@
+import * as vscode from "vscode";
+import type { Services } from "../services";
+import { modelRows } from "./model-rows";
+import { noteRows } from "./note-rows";
+import { runRows } from "./run-rows";
+import { createTree, type Row } from "./tree";
+
+export function registerSideBar(services: Services): void {
+  const { context, commands, engine, models, runs, notes } = services;
+  const tree = (id: string, rows: (services: Services) => Promise<Row[]>, ...events: vscode.Event<void>[]) =>
+    createTree(context, `sparselens.${id}`, () => rows(services), events);
+
+  tree("models", modelRows, models.onDidChange, runs.onDidChange);
+  tree("notes", noteRows, notes.onDidChange, runs.onDidChange);
+  const runTree = tree("runs", runRows, runs.onDidChange, engine.onDidChangeJobs);
+
+  commands.register("sparselens.refresh", () =>
+    Promise.all([models, runs, notes].map((index) => index.refresh())),
+  );
+  commands.register("sparselens.compareSelectedRuns", () => {
+    const selected = runTree.selection.flatMap(({ run }) => run ?? []);
+    return vscode.commands.executeCommand(
+      "sparselens.compareRuns",
+      selected.length > 1 ? selected : undefined,
+    );
+  });
+}
