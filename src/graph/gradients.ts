@@ -13,6 +13,16 @@ const identity = (expr: Expr) => (isOp(expr, "Input") ? expr.attributes.name : e
 
 const differentiableInputs = (expr: Expr) => (hasGradient(expr) ? expr.inputs : []);
 
+/** The values that carry a gradient from `outputs` back to `wrt`, ends included, each after its inputs. */
+export function pathBetween(wrt: readonly Expr[], outputs: readonly Expr[]): Expr[] {
+  const varying = new Set(wrt.map(identity));
+  const varies = (expr: Expr) => varying.has(identity(expr));
+  return dependencies(outputs, differentiableInputs).filter((expr) => {
+    if (differentiableInputs(expr).some(varies)) varying.add(expr);
+    return varies(expr);
+  });
+}
+
 /**
  * The gradient in each of `wrt` of a loss (summed, if it is not a scalar), or of Σ ⟨value, seed⟩ with the
  * seeds held fixed. It is zero where there is no dependence.
@@ -23,14 +33,11 @@ export const gradients = (of: Expr | Seeds, wrt: readonly Expr[]): Expr[] =>
 /** As `gradients`, but undefined where there is no dependence. */
 export function gradientsIfAny(of: Expr | Seeds, wrt: readonly Expr[]): (Expr | undefined)[] {
   const seeds = Symbol.iterator in of ? [...of] : [[of, filled(of, 1)] as const];
-  const order = dependencies(
+  const path = pathBetween(
+    wrt,
     seeds.map(([value]) => value),
-    differentiableInputs,
   );
-  const varying = new Set(wrt.map(identity));
-  for (const expr of order) {
-    if (differentiableInputs(expr).some((source) => varying.has(identity(source)))) varying.add(expr);
-  }
+  const varying = new Set(path.map(identity));
 
   const terms = new Map<Expr | string, Expr[]>();
   const contribute = (to: Expr, term: Expr) =>
@@ -44,7 +51,7 @@ export function gradientsIfAny(of: Expr | Seeds, wrt: readonly Expr[]): (Expr | 
     invariant(sameShape(value.shape, seed.shape), "A seed must have its value's shape.");
     contribute(value, seed);
   }
-  for (const y of order.reverse()) {
+  for (const y of path.reverse()) {
     differentiableInputs(y).forEach((source, side) => {
       if (varying.has(identity(source))) contribute(source, inputGradient(y, gradientOf(y)!, side));
     });

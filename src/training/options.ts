@@ -1,0 +1,65 @@
+import type { Reporter } from "../core/reporter";
+import type { Tensor } from "../core/tensor";
+import type { Dataset } from "../data/dataset";
+import type { Expr } from "../graph";
+import type { Model, WeightSource } from "../models/model";
+import type { Runtime } from "../runtime/runtime";
+import type { Adapter } from "./adapter";
+import type { Imitation } from "./objective";
+import type { Optimizer } from "./optimizers";
+import type { Schedule } from "./schedules";
+
+/** What is minimised, and in which tensors. */
+export interface LearnerOptions {
+  model: Model;
+  runtime: Runtime;
+  /** The samples that run together. */
+  batchSize: number;
+  /** Where training starts. By default the model's own. Never changed. */
+  weights?: WeightSource;
+  /** Parameter names. By default all, or none if there is an adapter. */
+  trainable?: Iterable<string>;
+  /** Weights of the model's layers that start at zero stay there. */
+  keepZeros?: boolean;
+  adapter?: Adapter;
+  /** The teacher is the same network with these weights. Needed where the data has no labels. */
+  distillation?: Imitation & { teacher: WeightSource };
+  /** A scalar added to the mean loss. `tensor` gives any parameter, or any of the adapter's tensors. */
+  penalty?(tensor: (name: string) => Expr): Expr;
+  /** The bytes that one graph's values may take. A model that needs more runs stage by stage. */
+  memory?: number;
+}
+
+/** Hooks may change the values and gradients in place. */
+export interface Step {
+  /** From 1. */
+  readonly step: number;
+  readonly loss: number;
+  readonly values: ReadonlyMap<string, Tensor>;
+  readonly gradients: ReadonlyMap<string, Tensor>;
+}
+
+export interface TrainOptions extends LearnerOptions {
+  data: Dataset;
+  steps: number;
+  learningRate: number;
+  /** By default a cosine after 5% of warm-up. */
+  schedule?: Schedule;
+  /** By default AdamW without decay. */
+  optimizer?: Optimizer;
+  /** Batches to a step. */
+  accumulation?: number;
+  /** The largest norm of all gradients together. By default 1. */
+  clip?: number;
+  seed?: number;
+  /** Its loss is measured at the start, at the end, and every so many steps. */
+  heldOut?: { data: Dataset; every?: number };
+  /** Training goes on from this file if it exists, and saves to it every so often: by default each minute. */
+  resume?: { file: string; everySeconds?: number };
+  reporter?: Reporter;
+  /** Names the progress phase and the curves, `<label> loss` and `<label> held-out loss`. */
+  label?: string;
+  /** Called before clipping. */
+  beforeUpdate?(step: Step): void | Promise<void>;
+  afterUpdate?(step: Step): void | Promise<void>;
+}

@@ -1,0 +1,66 @@
+import { existsSync } from "node:fs";
+import { mkdir, rename, rm } from "node:fs/promises";
+import path from "node:path";
+import { UserError } from "../core/errors";
+import type { CurvePoint } from "../core/reporter";
+import { rawBytes, type Tensor } from "../core/tensor";
+import { readExtent } from "../formats/bytes";
+import { readSafetensors, writeSafetensors } from "../formats/safetensors";
+
+const VERSION = "1";
+
+export interface Progress {
+  step: number;
+  curve: CurvePoint[];
+}
+
+/** What tells one training run from another. */
+export interface Fingerprint {
+  settings: string;
+  /** The loss of some samples before training. It stands for the weights, the teacher, the edits and the data. */
+  loss: number;
+}
+
+/** A training run's tensors and progress in one safetensors file, which is replaced whole or not at all. */
+export class SavedState {
+  constructor(
+    private readonly file: string,
+    private readonly fingerprint: Fingerprint,
+    private readonly tensors: ReadonlyMap<string, Tensor>,
+  ) {}
+
+  async save(progress: Progress): Promise<void> {
+    const partial = `${this.file}.partial`;
+    await mkdir(path.dirname(this.file), { recursive: true });
+    await rm(partial, { force: true });
+    const outputs = [...this.tensors].map(([name, value]) => ({
+      name,
+      dtype: "F32",
+      shape: value.shape,
+      async *bytes() {
+        yield rawBytes(value);
+      },
+    }));
+    const { settings, loss } = this.fingerprint;
+    const metadata = { version: VERSION, settings, loss: String(loss), progress: JSON.stringify(progress) };
+    await writeSafetensors(partial, outputs, metadata);
+    await rename(partial, this.file);
+  }
+
+  /** Overwrites the tensors, if anything was saved. */
+  async restore(): Promise<Progress | undefined> {
+    if (!existsSync(this.file)) return undefined;
+    const { entries, metadata } = await readSafetensors(this.file);
+    const { settings, loss } = this.fingerprint;
+    // Another thread count may round differently.
+    const sameStart = Math.abs(Number(metadata.loss) - loss) <= 1e-5 * Math.abs(loss) + 1e-7;
+    if (metadata.version !== VERSION || metadata.settings !== settings || !sameStart) {
+      throw new UserError({
+        problem: `${this.file} was saved by training with another model, data, settings or version of SparseLens.`,
+        fix: "Delete it to start again, or repeat the earlier run exactly.",
+      });
+    }
+    for (const { name, extent } of entries) rawBytes(this.tensors.get(name)!).set(await readExtent(extent));
+    return JSON.parse(metadata.progress!) as Progress;
+  }
+}

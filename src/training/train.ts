@@ -1,0 +1,124 @@
+import { createHash } from "node:crypto";
+import { range, total } from "../core/collections";
+import { UserError } from "../core/errors";
+import { type CurvePoint, silent } from "../core/reporter";
+import { type Tensor, zeros } from "../core/tensor";
+import type { WeightSource } from "../models/model";
+import { scale, squaredNorm } from "./in-place";
+import { Learner } from "./learner";
+import { adamW } from "./optimizers";
+import type { TrainOptions } from "./options";
+import { shuffledBatches } from "./sampling";
+import { SavedState } from "./saved-state";
+import { cosineDecay } from "./schedules";
+
+export interface Trained {
+  /** Every parameter, with the adapter merged in. */
+  readonly weights: WeightSource;
+  /** The parameters that may differ from those that training started with. */
+  readonly changed: ReadonlySet<string>;
+  readonly heldOutLoss?: { before: number; after: number };
+}
+
+type Settings = ReturnType<typeof withDefaults>;
+
+function withDefaults(options: TrainOptions) {
+  const { schedule = cosineDecay({ warmUp: 0.05 }), optimizer = adamW(), reporter = silent } = options;
+  const { accumulation = 1, clip = 1, seed = 0, label = "Training" } = options;
+  return { ...options, schedule, optimizer, reporter, accumulation, clip, seed, label };
+}
+
+/** Minimises the model's task loss. The same options give the same bytes, however often it is resumed. */
+export async function train(options: TrainOptions): Promise<Trained> {
+  const settings = withDefaults(options);
+  const { data, steps, optimizer, reporter, label, heldOut, resume } = settings;
+  const learner = await Learner.open(settings);
+  const { values, gradients } = learner;
+  const differentiate = await learner.differentiatedLoss(data);
+  const evaluate = heldOut && (await learner.loss(heldOut.data));
+  const moments = new Map(
+    [...values].map(([name, { shape }]) => [name, range(optimizer.momentCount).map(() => zeros(shape))]),
+  );
+
+  const saved = resume && (await savedState(resume.file, settings, learner, moments));
+  const { step: resumedAt = 0, curve = [] } = (await saved?.restore()) ?? {};
+  for (const point of curve) reporter.curve(point);
+  const record = (point: CurvePoint) => reporter.curve(curve[curve.push(point) - 1]!);
+  const heldOutSeries = `${label} held-out loss`;
+  async function measureHeldOut(step: number): Promise<void> {
+    if (evaluate) record({ series: heldOutSeries, step, value: await evaluate(range(heldOut.data.size)) });
+  }
+
+  reporter.progress(label, resumedAt, steps);
+  if (resumedAt === 0) await measureHeldOut(0);
+  const batches = shuffledBatches(data.size, settings.batchSize * settings.accumulation, settings.seed);
+  let savedAt = performance.now();
+  for (let step = 1; step <= steps; step++) {
+    const indices = batches.next().value;
+    if (step <= resumedAt) continue;
+    const loss = await differentiate(indices);
+    await settings.beforeUpdate?.({ step, loss, values, gradients });
+    const norm = Math.sqrt(total([...gradients.values()].map(squaredNorm)));
+    if (!Number.isFinite(loss + norm)) throw diverged(step, settings);
+
+    const rate = settings.learningRate * settings.schedule(step - 1, steps);
+    for (const [name, value] of values) {
+      const gradient = gradients.get(name)!;
+      if (norm > settings.clip) scale(gradient, settings.clip / norm);
+      const own = moments.get(name)!.map((moment) => moment.data);
+      optimizer.apply({ name, value, gradient: gradient.data, moments: own, step, rate });
+    }
+    await settings.afterUpdate?.({ step, loss, values, gradients });
+
+    record({ series: `${label} loss`, step, value: loss });
+    if (step === steps || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
+    if (saved && performance.now() - savedAt >= 1000 * (resume.everySeconds ?? 60)) {
+      await saved.save({ step, curve });
+      savedAt = performance.now();
+    }
+    reporter.progress(label, step, steps);
+  }
+
+  const measured = curve.filter(({ series }) => series === heldOutSeries);
+  const trained = [...values.keys()].filter((name) => settings.model.parameters.has(name));
+  return {
+    weights: learner.weights,
+    changed: new Set([...trained, ...(settings.adapter?.merges?.keys() ?? [])]),
+    heldOutLoss: heldOut && { before: measured[0]!.value, after: measured.at(-1)!.value },
+  };
+}
+
+async function savedState(
+  file: string,
+  settings: Settings,
+  learner: Learner,
+  moments: ReadonlyMap<string, Tensor[]>,
+): Promise<SavedState> {
+  const { data, steps, batchSize, accumulation, learningRate, clip, seed, keepZeros, distillation } =
+    settings;
+  const tensors = new Map([...learner.values, ...(settings.adapter?.buffers ?? [])]);
+  for (const [name, own] of moments)
+    own.forEach((moment, index) => tensors.set(`moment ${index}/${name}`, moment));
+  const described = JSON.stringify([
+    [data.size, steps, batchSize, accumulation, learningRate, clip, seed, keepZeros],
+    [distillation?.share, distillation?.temperature, settings.heldOut?.data.size, settings.label],
+    settings.optimizer.settings,
+    range(steps).map((done) => settings.schedule(done, steps)),
+    [...tensors].map(([name, { shape }]) => [name, shape]),
+  ]);
+  const loss = await (await learner.loss(data))(range(Math.min(batchSize, data.size)));
+  return new SavedState(
+    file,
+    { settings: createHash("sha256").update(described).digest("hex"), loss },
+    tensors,
+  );
+}
+
+const diverged = (step: number, { learningRate }: Settings) =>
+  new UserError({
+    problem: `The loss or its gradient became NaN or infinite at training step ${step}.`,
+    fix:
+      step === 1
+        ? "Check the data and its normalisation, and that the model gives finite outputs elsewhere."
+        : `Use a learning rate below ${learningRate}.`,
+  });
