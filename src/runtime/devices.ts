@@ -41,15 +41,19 @@ export async function probe(device: Device): Promise<Probe> {
     if (numbersOf(y!).join() !== "7,10,15,22") throw new Error("a test product came out wrong");
     return { device, available: true };
   } catch (error) {
-    return { device, available: false, problem: causeOf(error), fix: FIXES[device] };
+    return { device, available: false, problem: causeOf(device, error), fix: FIXES[device] };
   }
 }
 
-/** The missing library if there is one, since the loader buries it under source locations. */
-function causeOf(error: unknown): string {
-  const message = messageOf(error);
+/** The gist of a provider's error, which the runtime buries under C++ source locations. */
+function causeOf(device: Device, error: unknown): string {
+  const message = messageOf(error).trim();
   const library = /([\w.+-]+): cannot open shared object file/.exec(message)?.[1];
-  return library ? `${library} was not found` : message.trim().split("\n")[0]!.replace(/\.$/, "");
+  if (library) return `${library} was not found`;
+  if (message.includes("Failed to load shared library")) {
+    return `libonnxruntime_providers_${device}.so, or a library that it needs, was not found`;
+  }
+  return message.split("\n")[0]!.replace(/^.* was false\. |\.$/g, "");
 }
 
 /** `auto` never picks WebGPU: the binding cannot tell a GPU from a far slower software adapter. */

@@ -44,7 +44,7 @@ export async function createSession(
     // Many sessions are alive at once. None may hold memory, or spin a core, while another runs.
     enableCpuMemArena: false,
     enableMemPattern: false,
-    extra: { session: { force_spinning_stop: "1" } },
+    extra: { session: { intra_op: { allow_spinning: "0" } } },
   };
   const session = await (typeof model === "string"
     ? ort.InferenceSession.create(model, options)
