@@ -126,6 +126,9 @@ export function randomInputs({ modality }, { samples = 2, tokens = 12, seed = 0 
   return {
     input_ids: filled("int32", [tokens], (index) => (isReal(index) ? token() : 0)),
     ...(masked && { attention_mask: filled("int32", [tokens], (index) => +isReal(index)) }),
+    ...(modality.inputs.includes("token_type_ids") && {
+      token_type_ids: filled("int32", [tokens], (index) => +(index % tokens >= tokens / 2)),
+    }),
   };
 }
 

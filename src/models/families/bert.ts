@@ -41,6 +41,7 @@ const encoder =
     const norm = layerNorm(epsilon, { legacy: names.has(`${embeddings}.LayerNorm.gamma`) });
     const paddingId = dialect.paddingId?.(config);
     const offset = paddingId === undefined ? 0 : paddingId + 1;
+    const inputs = ["input_ids", "attention_mask", ...(given.type_vocab_size > 1 ? ["token_type_ids"] : [])];
     const contextLength = given.max_position_embeddings - offset;
 
     const [ownTable, decoder] = [`${embeddings}.word_embeddings`, `${dialect.lmHead.path}.decoder`];
@@ -98,7 +99,7 @@ const encoder =
     return {
       task,
       labels,
-      modality: { kind: "text", inputs: ["input_ids", "attention_mask"], contextLength, vocabularySize },
+      modality: { kind: "text", inputs, contextLength, vocabularySize },
       embed,
       blockPath: joinNames(base, "encoder.layer"),
       blocks: repeated(depth, layer),

@@ -39,8 +39,8 @@ const FIELDS = {
   tie_word_embeddings: flag.default(true),
 };
 
-/** A recurrence has no limit, and so its config states none. This is the published models' training length. */
-const CONTEXT_LENGTH = 2048;
+/** A recurrence has no limit, and so its config states none. This is longer than any sample that fits in memory. */
+const CONTEXT_LENGTH = 2 ** 20;
 
 export const mamba: Family = (config, names) => {
   const given = readFields(config, FIELDS);
