@@ -65,11 +65,11 @@ export function slice(x: Expr, along: number, start: number, end = lengthOf(x, a
 }
 
 /** Consecutive pieces of the given lengths. */
-export const split = (x: Expr, axis: number, lengths: Shape): Expr[] =>
+export const split = <const Lengths extends Shape>(x: Expr, axis: number, lengths: Lengths) =>
   lengths.map((length, index) => {
     const start = total(lengths.slice(0, index));
     return slice(x, axis, start, start + length);
-  });
+  }) as { -readonly [Index in keyof Lengths]: Expr };
 
 /** Adds zeros before and after each axis. */
 export function pad(x: Expr, before: Shape, after: Shape): Expr {
