@@ -12,8 +12,11 @@ export interface BatchPlan {
   readonly indices: readonly number[];
 }
 
-/** Values in a batch's widest activation: enough to keep products efficient, few enough to stay in cache. */
-const BATCH_VALUES = 1 << 22;
+/** Values in a batch's widest activation. Fewer stay in cache; more pay for moving weights and Gram matrices. */
+function batchValues({ layers }: Model): number {
+  const largest = layers.reduce((most, layer) => Math.max(most, weightCount(layer)), 0);
+  return Math.max(1 << 20, Math.min(4 * largest, 1 << 22), largest);
+}
 
 /** Whether the last stage can be run on any few positions at a time, so that its logits never exist whole. */
 export const hasPositionwiseHead = (model: Model): boolean =>
@@ -36,9 +39,7 @@ export function planBatches(
   traces: readonly StageTrace[],
   sources: readonly Dataset[],
 ): BatchPlan[] {
-  // Wide layers get larger batches, or moving their weights and Gram matrices would cost more than using them.
-  const values = model.layers.reduce((most, layer) => Math.max(most, weightCount(layer)), BATCH_VALUES);
-  const fitting = Math.max(1, values / widestActivation(model, traces));
+  const fitting = Math.max(1, batchValues(model) / widestActivation(model, traces));
   // A power of two usually divides the sample count, so one graph serves all batches.
   const batchSize = 2 ** Math.floor(Math.log2(fitting));
   return sources.flatMap(({ size }, source) =>
