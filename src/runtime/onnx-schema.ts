@@ -37,7 +37,7 @@ message Shape { repeated Dimension dimensions = 1; }
 message Dimension { optional int64 value = 1; optional string symbol = 2; }
 `;
 
-export const ModelMessage = protobuf.parse(SCHEMA).root.lookupType("Model");
+const ModelMessage = protobuf.parse(SCHEMA).root.lookupType("Model");
 
 /** Decoded 64-bit fields are Long objects; `Number(field)` reads either kind. */
 export type Int64 = number | protobuf.Long;
@@ -153,9 +153,27 @@ export const initializer = (name: string, value: AnyTensor): OnnxTensor => ({
 
 export const encodeModel = (model: OnnxModel): Uint8Array => ModelMessage.encode(model).finish();
 
+/** Fields that the schema leaves out are kept, and `encodeModel` writes them back. */
+export function decodeModel(bytes: Uint8Array): OnnxModel {
+  const reader = protobuf.Reader.create(bytes);
+  reader.discardUnknown = false;
+  return ModelMessage.decode(reader) as unknown as OnnxModel;
+}
+
+/** Operators of imported graphs that came after `OPSET`. Ours mean the same in these later sets. */
+const LATER_OPERATORS: Partial<Record<string, number>> = {
+  Attention: 23,
+  RotaryEmbedding: 23,
+  TensorScatter: 24,
+};
+
 /** A whole model around one of our own graphs. */
 export function modelOf(graph: OnnxGraph): OnnxModel {
   const domains = new Set(graph.nodes.flatMap((node) => node.domain || []));
-  const opsets = [{ domain: "", version: OPSET }, ...[...domains].map((domain) => ({ domain, version: 1 }))];
+  const version = graph.nodes.reduce(
+    (latest, { domain, opType }) => Math.max(latest, (!domain && LATER_OPERATORS[opType]) || 0),
+    OPSET,
+  );
+  const opsets = [{ domain: "", version }, ...[...domains].map((domain) => ({ domain, version: 1 }))];
   return { irVersion: 10, producerName: "sparselens", graph, opsets };
 }

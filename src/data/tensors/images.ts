@@ -1,0 +1,116 @@
+import { range } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { type Shape, sizeOf, tensorOf } from "../../core/tensor";
+import type { Picture } from "../../formats/pictures";
+import type { StateTypes } from "../../models/model";
+import type { Dataset } from "../dataset";
+import type { Album } from "./albums";
+import type { Preprocessing } from "./preprocessing";
+import { resize, type Size } from "./resize";
+import { formatShape } from "./shapes";
+
+interface Frame extends Size {
+  readonly channels: number;
+  readonly channelsLast: boolean;
+  /** One sample's, with no free length. */
+  readonly shape: Shape;
+}
+
+/** How a picture fills an input. `usual` has the lengths to use where the model leaves them free. */
+function frameOf(declared: Shape, usual: Size & { channels: number }): Frame | undefined {
+  const { channels, height, width } = usual;
+  const filled = (...lengths: number[]) =>
+    declared.map((length, axis) => (length < 0 ? lengths[axis]! : length));
+  const isChannels = (length: number | undefined) => length === 1 || length === 3;
+  if (declared.length === 1)
+    return declared[0] === channels * height * width
+      ? { ...usual, channelsLast: false, shape: declared }
+      : undefined;
+  if (declared.length === 2) {
+    const frame = frameOf([1, ...declared], usual)!;
+    return { ...frame, shape: frame.shape.slice(1) };
+  }
+  if (declared.length !== 3) return undefined;
+  const channelsLast = !isChannels(declared[0]) && isChannels(declared[2]);
+  const shape = channelsLast ? filled(height, width, channels) : filled(channels, height, width);
+  const [c, h, w] = (channelsLast ? [2, 0, 1] : [0, 1, 2]).map((axis) => shape[axis]!) as [
+    number,
+    number,
+    number,
+  ];
+  return isChannels(c) ? { channels: c, height: h, width: w, channelsLast, shape } : undefined;
+}
+
+/** Grey is repeated, and colour becomes its luma. */
+function planesOf({ planes }: Picture, channels: number): readonly ArrayLike<number>[] {
+  if (planes.length === channels) return planes;
+  const [red, green, blue] = planes as [ArrayLike<number>, ArrayLike<number>, ArrayLike<number>];
+  return channels === 3
+    ? [red, red, red]
+    : [Float32Array.from(red, (value, i) => 0.299 * value + 0.587 * green[i]! + 0.114 * blue[i]!)];
+}
+
+function checkFigures({ scale, mean, std }: Preprocessing, channels: number): void {
+  const fits = (figures: readonly number[]) =>
+    [1, channels].includes(figures.length) && figures.every(Number.isFinite);
+  if (fits(mean) && fits(std) && [scale, ...std].every((figure) => figure > 0)) return;
+  throw new UserError({
+    problem: `The scale ${scale}, mean ${mean.join(", ")} and std ${std.join(", ")} cannot normalise ${channels}-channel images.`,
+    fix: "Give one mean and one std, or one for each channel. The scale and the std must be above 0.",
+  });
+}
+
+export async function imageDataset(
+  album: Album,
+  inputs: StateTypes,
+  preprocessing: Preprocessing,
+): Promise<Dataset> {
+  const first = await album.picture(0);
+  const [[name, { dtype, shape }], ...others] = Object.entries(inputs) as [[string, StateTypes[string]]];
+  const { height, width } = preprocessing.size ?? first;
+  const frame =
+    others.length === 0 &&
+    dtype !== "int64" &&
+    frameOf(shape, { height, width, channels: first.planes.length });
+  if (!frame) {
+    const wanted = Object.entries(inputs).map(([input, type]) => `${input} ${formatShape(type.shape)}`);
+    throw new UserError({
+      problem: `The model takes ${wanted.join(" and ")}, which an image does not fill.`,
+      fix: "Give an .npz file with one array for each input.",
+    });
+  }
+  checkFigures(preprocessing, frame.channels);
+  return {
+    size: album.size,
+    labelled: album.labels !== undefined,
+    sampleTypes: { [name]: { dtype, shape: frame.shape } },
+    async take(indices) {
+      const values = new Float32Array(indices.length * sizeOf(frame.shape));
+      for (const [row, index] of indices.entries())
+        paint(await album.picture(index), frame, preprocessing, values.subarray(row * sizeOf(frame.shape)));
+      const labels =
+        album.labels &&
+        tensorOf(
+          "int32",
+          [indices.length],
+          indices.map((index) => album.labels![index]!),
+        );
+      return { inputs: { [name]: tensorOf(dtype, [indices.length, ...frame.shape], values) }, labels };
+    },
+  };
+}
+
+function paint(picture: Picture, frame: Frame, preprocessing: Preprocessing, into: Float32Array): void {
+  const { height, width, channels, channelsLast } = frame;
+  const { scale, mean, std, filter } = preprocessing;
+  const scaled = preprocessing.beforeCrop?.(picture) ?? frame;
+  const covering = { height: Math.max(scaled.height, height), width: Math.max(scaled.width, width) };
+  const planes = planesOf(resize(picture, covering, { height, width }, filter), channels);
+  const area = height * width;
+  for (const channel of range(channels)) {
+    const [plane, centre, spread] = [planes[channel]!, mean[channel] ?? mean[0]!, std[channel] ?? std[0]!];
+    const [start, step] = channelsLast ? [channel, channels] : [channel * area, 1];
+    for (let pixel = 0; pixel < area; pixel++)
+      into[start + pixel * step] = (plane[pixel]! * scale - centre) / spread;
+  }
+}

@@ -1,0 +1,149 @@
+import { readFile, stat, writeFile } from "node:fs/promises";
+import path from "node:path";
+import { UserError } from "../../core/errors";
+import type { AnyTensor } from "../../core/tensor";
+import {
+  ATTRIBUTE_TYPES,
+  decodeModel,
+  encodeModel,
+  type OnnxGraph,
+  type OnnxModel,
+  type OnnxNode,
+  type OnnxTensor,
+} from "../../runtime/onnx-schema";
+import {
+  type Chunks,
+  damaged,
+  type Extent,
+  readExtent,
+  refuseLfsPointer,
+  streamExtent,
+  writeChunks,
+} from "../bytes";
+import { byteLengthOf, decodeTensor, encodeValues, setRawData } from "./tensors";
+
+/** A decoded model, and the place from which its external data is found. */
+export interface OnnxFile {
+  readonly path: string;
+  readonly model: OnnxModel;
+}
+
+const EXTERNAL = 1;
+/** Runtimes map external tensors into memory if they start on a page. */
+const PAGE = 4096;
+
+export async function readOnnx(file: string): Promise<OnnxFile> {
+  const bytes = await readFile(file);
+  refuseLfsPointer(file, bytes);
+  let model: OnnxModel;
+  try {
+    model = decodeModel(bytes);
+  } catch {
+    throw damaged(file, "it is truncated, or is not an ONNX model");
+  }
+  if (!model.graph?.outputs.length) throw damaged(file, "it holds no ONNX graph");
+  return { path: file, model };
+}
+
+/** A copy whose graph may be edited. */
+export const copyOfFile = (file: OnnxFile): OnnxFile => ({
+  ...file,
+  model: decodeModel(encodeModel(file.model)),
+});
+
+export const subgraphsOf = (node: OnnxNode): OnnxGraph[] => node.attributes.flatMap(({ g }) => g ?? []);
+
+/** Initializers and the values of Constant nodes, by the name under which the graph reads them. */
+export function namedTensors({ initializers, nodes }: OnnxGraph): Map<string, OnnxTensor> {
+  const tensors = new Map(initializers.map((stored) => [stored.name, stored]));
+  for (const { opType, outputs, attributes } of nodes) {
+    if (opType === "Constant" && attributes[0]?.type === ATTRIBUTE_TYPES.tensor)
+      tensors.set(outputs[0]!, attributes[0].t!);
+  }
+  return tensors;
+}
+
+const allTensors = ({ initializers, nodes }: OnnxGraph): OnnxTensor[] => [
+  ...initializers,
+  ...nodes.flatMap((node) => [
+    ...node.attributes.flatMap(({ t }) => t ?? []),
+    ...subgraphsOf(node).flatMap(allTensors),
+  ]),
+];
+
+const isExternal = (stored: OnnxTensor) => stored.dataLocation === EXTERNAL;
+
+function extentOf(file: OnnxFile, stored: OnnxTensor): Extent {
+  const entries = Object.fromEntries(stored.externalData!.map(({ key, value }) => [key, value]));
+  return {
+    file: path.resolve(path.dirname(file.path), entries.location ?? ""),
+    offset: Number(entries.offset ?? 0),
+    length: Number(entries.length ?? byteLengthOf(stored)),
+  };
+}
+
+export const externalExtents = (file: OnnxFile): Extent[] =>
+  allTensors(file.model.graph)
+    .filter(isExternal)
+    .map((stored) => extentOf(file, stored));
+
+/** Throws unless the bytes are all there. */
+export async function checkExtent(owner: OnnxFile, { file, offset, length }: Extent): Promise<void> {
+  const found = await stat(file).catch(() => undefined);
+  if (!found?.isFile()) {
+    throw new UserError({
+      problem: `${owner.path} keeps weights in ${file}, which is missing.`,
+      fix: "Copy the model together with its data file.",
+    });
+  }
+  if (![offset, length].every((count) => Number.isSafeInteger(count) && count >= 0))
+    throw damaged(owner.path, `it places a tensor at offset ${offset} with length ${length}`);
+  if (offset + length > found.size)
+    throw damaged(file, `it has ${found.size} bytes, but a tensor is said to end at ${offset + length}`);
+}
+
+export const readTensor = async (file: OnnxFile, stored: OnnxTensor): Promise<AnyTensor> =>
+  decodeTensor(stored, isExternal(stored) ? await readExtent(extentOf(file, stored)) : stored.rawData);
+
+/**
+ * Writes the model with new values for some tensors, each in the type and the place that it had.
+ * External tensors go to one file, `<target>.data`, one at a time.
+ */
+export async function writeOnnx(
+  source: OnnxFile,
+  target: string,
+  changed: (name: string) => Promise<Float32Array> | undefined,
+): Promise<void> {
+  const { model } = copyOfFile(source);
+  const names = new Map([...namedTensors(model.graph)].map(([name, stored]) => [stored, name]));
+  async function newBytes(stored: OnnxTensor) {
+    const values = names.has(stored) ? await changed(names.get(stored)!) : undefined;
+    return values && encodeValues(stored, values);
+  }
+
+  const tensors = allTensors(model.graph);
+  for (const stored of tensors.filter((stored) => !isExternal(stored))) {
+    const bytes = await newBytes(stored);
+    if (bytes) setRawData(stored, bytes);
+  }
+
+  const location = `${path.basename(target)}.data`;
+  async function* externalData(): Chunks {
+    let end = 0;
+    for (const stored of tensors.filter(isExternal)) {
+      const extent = extentOf(source, stored);
+      const offset = extent.length < PAGE ? end : PAGE * Math.ceil(end / PAGE);
+      yield new Uint8Array(offset - end);
+      const bytes = await newBytes(stored);
+      yield* bytes ? [bytes] : streamExtent(extent);
+      const length = bytes?.length ?? extent.length;
+      stored.externalData = Object.entries({ location, offset, length }).map(([key, value]) => ({
+        key,
+        value: String(value),
+      }));
+      end = offset + length;
+    }
+  }
+  if (tensors.some(isExternal)) await writeChunks(`${target}.data`, externalData());
+  await writeFile(target, encodeModel(model), { flag: "wx" });
+}

@@ -1,0 +1,35 @@
+import type { Shape } from "../../core/tensor";
+import type { JsonObject } from "../../formats/json";
+import type { OnnxFile } from "../../formats/onnx/file";
+import { shapeOf } from "../../formats/onnx/tensors";
+import type { Layer } from "../model";
+import { cutIntoSegments, type Segment } from "./cuts";
+import { layersOf } from "./layers";
+import { learntTensors, type Network, networkOf } from "./network";
+import { findProducts, type Product } from "./products";
+import { findRectifiers, type RectifierSite } from "./rectifiers";
+import { type Signature, signatureOf } from "./signature";
+
+/** All that the graph's wiring tells, before any shape is known. */
+export interface Anatomy {
+  readonly signature: Signature;
+  readonly network: Network;
+  readonly parameters: ReadonlyMap<string, Shape>;
+  readonly products: readonly Product[];
+  readonly rectifiers: readonly RectifierSite[];
+  readonly layers: readonly Layer[];
+  readonly segments: readonly Segment[];
+}
+
+export async function dissect(file: OnnxFile, config: JsonObject): Promise<Anatomy> {
+  const signature = signatureOf(file, config);
+  const outputs = Object.values(signature.outputs);
+  const network = networkOf(file, [...signature.inputs.keys()], outputs);
+  const products = await findProducts(network, signature);
+  const rectifiers = await findRectifiers(network, products);
+  const layers = layersOf(products, rectifiers);
+  const learnt = [...learntTensors(network), ...layers.map(({ tensor }) => tensor)];
+  const parameters = new Map(learnt.map((name) => [name, shapeOf(network.tensors.get(name)!)]));
+  const segments = cutIntoSegments({ network, products, rectifiers, layers, outputs });
+  return { signature, network, parameters, products, rectifiers, layers, segments };
+}

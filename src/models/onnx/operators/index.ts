@@ -1,0 +1,15 @@
+import type { Expr } from "../../../graph";
+import { operatorOf } from "../network";
+import { ARITHMETIC } from "./arithmetic";
+import type { Call } from "./call";
+import { LAYOUT } from "./layout";
+import { LINEAR } from "./linear";
+import { NONLINEAR } from "./nonlinear";
+
+const IMPORTERS = new Map(Object.entries({ ...ARITHMETIC, ...LAYOUT, ...LINEAR, ...NONLINEAR }));
+
+/** A node's outputs in the builder's own operators, or undefined if it has no such form. */
+export function importNode(call: Call): Expr[] | undefined {
+  const outputs = IMPORTERS.get(operatorOf(call.node))?.(call);
+  return outputs && [outputs].flat();
+}

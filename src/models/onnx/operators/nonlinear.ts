@@ -1,0 +1,77 @@
+import { range } from "../../../core/collections";
+import * as g from "../../../graph";
+import { activation, gelu } from "../../families/parts/activations";
+import { attributeOf } from "../network";
+import type { Call, Importer, Importers } from "./call";
+import { perChannel } from "./linear";
+
+const tanhGelu = activation("gelu_new").parse(undefined);
+
+const leaky = (x: g.Expr, slope: g.Operand) => g.sub(g.relu(x), g.mul(g.relu(g.neg(x)), slope));
+const hardSigmoid = (x: g.Expr, slope: number, offset: number) =>
+  g.minimum(g.relu(g.add(g.mul(x, slope), offset)), 1);
+const elu = (x: g.Expr, alpha: number) => g.add(g.relu(x), g.mul(g.sub(g.exp(g.minimum(x, 0)), 1), alpha));
+const swish =
+  (usualAlpha: number): Importer =>
+  (call) =>
+    g.mul(call.x, g.sigmoid(g.mul(call.x, call.float("alpha", usualAlpha))));
+
+const epsilonOf = (call: Call) => call.float("epsilon", 1e-5);
+
+/** x over its root mean square along the axes from `first` on, after taking away its mean if `centre`. */
+function normalised(call: Call, x: g.Expr, first: number, { centre = true } = {}): g.Expr {
+  const meanOf = (values: g.Expr) => g.mean(values, range(x.shape.length).slice(first), { keepAxes: true });
+  const centred = centre ? g.sub(x, meanOf(x)) : x;
+  return g.div(centred, g.sqrt(g.add(meanOf(g.square(centred)), epsilonOf(call))));
+}
+
+const lastAxesNorm =
+  (options: { centre: boolean }): Importer =>
+  (call) => {
+    if (call.node.outputs.slice(1).some(Boolean)) return undefined;
+    const y = g.mul(normalised(call, call.x, call.int("axis", -1), options), call.at(1));
+    return call.operands[2] ? g.add(y, call.at(2)) : y;
+  };
+
+const channelAffine = (x: g.Expr, gain: g.Expr, bias: g.Expr) =>
+  g.add(g.mul(x, perChannel(gain, x)), perChannel(bias, x));
+
+export const NONLINEAR: Importers = {
+  Relu: ({ x }) => g.relu(x),
+  LeakyRelu: (call) => leaky(call.x, call.float("alpha", 0.01)),
+  PRelu: (call) => leaky(call.x, call.context.opset < 7 ? perChannel(call.at(1), call.x) : call.at(1)),
+  Elu: (call) => elu(call.x, call.float("alpha", 1)),
+  Selu: (call) => g.mul(elu(call.x, call.float("alpha", 1.6732632)), call.float("gamma", 1.050701)),
+  HardSigmoid: (call) => hardSigmoid(call.x, call.float("alpha", 0.2), call.float("beta", 0.5)),
+  HardSwish: ({ x }) => g.mul(x, hardSigmoid(x, 1 / 6, 0.5)),
+  Mish: ({ x }) => g.mul(x, g.tanh(g.softplus(x))),
+  Swish: swish(1),
+  Gelu: (call) => (call.text("approximate", "none") === "tanh" ? tanhGelu : gelu)(call.x),
+  "com.microsoft.Gelu": ({ x }) => gelu(x),
+  "com.microsoft.QuickGelu": swish(1.702),
+  Clip({ node, x, operands }) {
+    const [low, high] = ["min", "max"].map(
+      (name, index) => operands[index + 1] ?? attributeOf(node, name)?.f,
+    );
+    const floored = low === undefined ? x : g.maximum(x, low);
+    return high === undefined ? floored : g.minimum(floored, high);
+  },
+  BatchNormalization(call) {
+    if (call.int("training_mode", 0)) return undefined;
+    // The running statistics are measurements, so training must leave them alone.
+    const [mean, variance] = [g.stopGradient(call.at(3)), g.stopGradient(call.at(4))];
+    const gain = g.div(call.at(1), g.sqrt(g.add(variance, epsilonOf(call))));
+    return channelAffine(call.x, gain, g.sub(call.at(2), g.mul(mean, gain)));
+  },
+  InstanceNormalization: (call) => channelAffine(normalised(call, call.x, 2), call.at(1), call.at(2)),
+  GroupNormalization(call) {
+    const { shape } = call.x;
+    const groups = normalised(call, g.reshape(call.x, [shape[0]!, call.int("num_groups", 1), -1]), 2);
+    // The gains were one a group before opset 21.
+    const gained = g.reshape(groups, [shape[0]!, g.lengthOf(call.at(1), 0), -1]);
+    return g.reshape(channelAffine(gained, call.at(1), call.at(2)), shape);
+  },
+  LayerNormalization: lastAxesNorm({ centre: true }),
+  RMSNormalization: lastAxesNorm({ centre: false }),
+  SimplifiedLayerNormalization: lastAxesNorm({ centre: false }),
+};

@@ -1,0 +1,100 @@
+import { range } from "../../core/collections";
+import { messageOf, UserError } from "../../core/errors";
+import { allocate, type Shape, sizeOf, type TensorType } from "../../core/tensor";
+import { readTensor, subgraphsOf } from "../../formats/onnx/file";
+import { cast, constant, expand, type Expr, input, isOp, Program, scalar, vector } from "../../graph";
+import type { OnnxNode } from "../../runtime/onnx-schema";
+import type { Runtime } from "../../runtime/runtime";
+import type { Anatomy } from "./anatomy";
+import { describeNode, readsOnlyShape } from "./network";
+import { importNode } from "./operators";
+import { Call, type CallContext } from "./operators/call";
+import { foreignOutputs, probeTypes } from "./operators/foreign";
+import { isCache } from "./signature";
+
+/** What one shape of batch settles about a graph, so that its stages can be built without the runtime. */
+export interface Resolution {
+  readonly context: CallContext;
+  /** The values that depend on neither the data nor a parameter. */
+  readonly fixed: ReadonlyMap<string, Expr>;
+  /** The output types of the nodes that run as they are. */
+  readonly foreign: ReadonlyMap<OnnxNode, readonly TensorType[]>;
+}
+
+/** Fixed values up to this size are computed at once, since they may be shapes or indices. Masks are left to the runtime. */
+const LARGEST_FOLDED = 512;
+
+/** Walks the graph once for inputs of these shapes: folds the shape arithmetic and probes unknown operators. */
+export async function resolve(
+  { signature, network, parameters }: Anatomy,
+  shapes: ReadonlyMap<string, Shape>,
+  runtime: Runtime,
+  batch?: CallContext["batch"],
+): Promise<Resolution> {
+  const context = { opset: network.opset, batch };
+  const fixed = new Map<string, Expr>();
+  const foreign = new Map<OnnxNode, TensorType[]>();
+  const varying = new Map<string, Expr>();
+  for (const [name, { dtype }] of signature.inputs)
+    varying.set(name, input(name, { dtype, shape: shapes.get(name)! }));
+  for (const [name, type] of signature.implied)
+    fixed.set(name, impliedInput(name, type, shapes.get("input_ids")!));
+  for (const [name, stored] of network.tensors) {
+    if (parameters.has(name))
+      varying.set(name, input(name, { dtype: "float32", shape: parameters.get(name)! }));
+    else fixed.set(name, constant(await readTensor(network.file, stored)));
+  }
+
+  async function visit(node: OnnxNode): Promise<void> {
+    if (subgraphsOf(node).length > 0) throw new Error("control flow is not supported");
+    const call = new Call(
+      node,
+      node.inputs.map((name) => fixed.get(name) ?? varying.get(name)),
+      context,
+    );
+    const outputs =
+      importNode(call) ?? foreignOutputs(call, foreign.set(node, await probeTypes(call, runtime)).get(node)!);
+    const isFixed = readsOnlyShape(node) || !node.inputs.some((name) => varying.has(name));
+    for (const [index, name] of node.outputs.entries()) {
+      if (!name) continue;
+      if (isFixed) fixed.set(name, await folded(outputs[index]!, runtime));
+      else varying.set(name, input(name, outputs[index]!));
+    }
+  }
+
+  for (const node of network.nodes) {
+    await visit(node).catch((cause: unknown) => {
+      if (cause instanceof UserError) throw cause;
+      const given = [...shapes].map(([name, shape]) => `${name} [${shape.join(", ")}]`).join(", ");
+      throw new UserError(
+        {
+          problem: `The ${describeNode(node)} cannot run on ${given}: ${messageOf(cause).split("\n")[0]!.replace(/\.$/, "")}.`,
+          fix: "Check the data's shape, or export the model with standard ONNX operators and no If, Loop or Scan.",
+        },
+        { cause },
+      );
+    });
+  }
+  return { context, fixed, foreign };
+}
+
+async function folded(value: Expr, runtime: Runtime): Promise<Expr> {
+  if (isOp(value, "Constant") || sizeOf(value.shape) > LARGEST_FOLDED) return value;
+  if (sizeOf(value.shape) === 0) return constant(allocate(value.dtype, value.shape));
+  return constant((await new Program(runtime, [value]).run()).any(value));
+}
+
+/** A language model's other inputs at the start of a text: nothing cached, nothing masked. */
+function impliedInput(name: string, { dtype, shape }: TensorType, ids: Shape): Expr {
+  const [batch, tokens] = ids as [number, number];
+  if (name === "position_ids") return expand(vector(range(tokens), dtype), ids);
+  if (!isCache(name)) return expand(cast(scalar(Number(name === "attention_mask")), dtype), ids);
+  // The last free length counts the cached tokens, and one before it the samples.
+  const cached = shape.lastIndexOf(-1);
+  return constant(
+    allocate(
+      dtype,
+      shape.map((length, axis) => (axis === cached ? 0 : length < 0 ? batch : length)),
+    ),
+  );
+}
