@@ -11,7 +11,7 @@ export interface TokenizerFiles {
   settings: JsonObject;
 }
 
-export async function readTokenizerFiles(folder: string): Promise<TokenizerFiles> {
+export function readTokenizerFiles(folder: string): TokenizerFiles {
   const definition = path.join(folder, "tokenizer.json");
   const settings = path.join(folder, "tokenizer_config.json");
   if (!existsSync(definition)) {
@@ -21,13 +21,13 @@ export async function readTokenizerFiles(folder: string): Promise<TokenizerFiles
     });
   }
   return {
-    definition: await readJsonObject(definition),
-    settings: existsSync(settings) ? await readJsonObject(settings) : {},
+    definition: readJsonObject(definition),
+    settings: existsSync(settings) ? readJsonObject(settings) : {},
   };
 }
 
 export const loadTokenizer = async (folder: string): Promise<Tokenizer> =>
-  createTokenizer(await readTokenizerFiles(folder), folder);
+  createTokenizer(readTokenizerFiles(folder), folder);
 
 /** The text of a special token, such as `pad_token`, in either of the ways that settings spell it. */
 export function specialToken(settings: JsonObject, key: string): string | undefined {

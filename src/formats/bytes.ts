@@ -1,5 +1,5 @@
 import { open } from "node:fs/promises";
-import { UserError } from "../core/errors";
+import { invariant, UserError } from "../core/errors";
 
 /** A run of bytes in a file. */
 export interface Extent {
@@ -11,7 +11,7 @@ export interface Extent {
 /** Bytes that are produced only as they are written. */
 export type Chunks = AsyncIterable<Uint8Array>;
 
-const CHUNK = 2 ** 24;
+const CHUNK = 2 ** 22;
 
 /** `flaw` completes the sentence "The file is damaged:". */
 export const damaged = (file: string, flaw: string): UserError =>
@@ -48,6 +48,16 @@ export async function* streamExtent({ file, offset, length }: Extent): Chunks {
   for (let done = 0; done < length; done += CHUNK) {
     yield readExtent({ file, offset: offset + done, length: Math.min(CHUNK, length - done) });
   }
+}
+
+/** The same chunks, which must add up to the length that a header has promised. */
+export async function* exactly(length: number, name: string, chunks: Chunks): Chunks {
+  let written = 0;
+  for await (const chunk of chunks) {
+    written += chunk.length;
+    yield chunk;
+  }
+  invariant(written === length, `${name} gave ${written} bytes, not ${length}.`);
 }
 
 /** Writes a file that must not exist yet. */

@@ -24,8 +24,8 @@ export function parseJson(text: string, source: string): unknown {
   }
 }
 
-export async function readJsonObject(file: string): Promise<JsonObject> {
-  const value = parseJson(await readText(file), file);
+export function readJsonObject(file: string): JsonObject {
+  const value = parseJson(readText(file), file);
   if (isObject(value)) return value;
   throw new UserError({
     problem: `${file} does not hold a JSON object.`,

@@ -1,10 +1,10 @@
 import { stat } from "node:fs/promises";
-import { invariant } from "../core/errors";
 import { formatBytes } from "../core/humanize";
 import { type Shape, sizeOf } from "../core/tensor";
 import {
   type Chunks,
   damaged,
+  exactly,
   type Extent,
   readExtent,
   refuseLfsPointer,
@@ -131,14 +131,8 @@ export function writeSafetensors(
 ): Promise<void> {
   async function* contents(): Chunks {
     yield safetensorsHeader(tensors, metadata);
-    for (const output of inFileOrder(tensors)) {
-      let written = 0;
-      for await (const chunk of output.bytes()) {
-        written += chunk.length;
-        yield chunk;
-      }
-      invariant(written === tensorBytes(output), `${output.name} gave ${written} bytes, unlike its shape.`);
-    }
+    for (const output of inFileOrder(tensors))
+      yield* exactly(tensorBytes(output), output.name, output.bytes());
   }
   return writeChunks(file, contents());
 }

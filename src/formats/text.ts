@@ -1,7 +1,6 @@
 import { constants, isUtf8 } from "node:buffer";
-import { readFile, stat } from "node:fs/promises";
-import { promisify } from "node:util";
-import { gunzip } from "node:zlib";
+import { readFileSync, statSync } from "node:fs";
+import { gunzipSync } from "node:zlib";
 import { messageOf, UserError } from "../core/errors";
 import { formatBytes } from "../core/humanize";
 import { damaged, refuseLfsPointer } from "./bytes";
@@ -9,26 +8,28 @@ import { damaged, refuseLfsPointer } from "./bytes";
 const SAVE_AS_UTF8 = "Save it as UTF-8 text.";
 
 /** A text file, gzipped or not, in UTF-8 or UTF-16, with no byte-order mark and with LF line ends. */
-export async function readText(file: string): Promise<string> {
-  const bytes = await readUnzipped(file);
+export function readText(file: string): string {
+  const bytes = readUnzipped(file);
   refuseLfsPointer(file, bytes);
   const text = decode(file, bytes);
   if (text.includes("\0")) throw new UserError({ problem: `${file} is not a text file.`, fix: SAVE_AS_UTF8 });
   return text.replace(/^\uFEFF+/, "").replace(/\r\n?/g, "\n");
 }
 
-async function readUnzipped(file: string): Promise<Buffer> {
+function readUnzipped(file: string): Buffer {
   const maxOutputLength = constants.MAX_STRING_LENGTH;
   const tooLarge = new UserError({
     problem: `${file} holds more than ${formatBytes(maxOutputLength)} of text.`,
     fix: "Use a part of it: a few megabytes are plenty.",
   });
-  if ((await stat(file)).size > maxOutputLength) throw tooLarge;
-  const bytes = await readFile(file);
+  if (statSync(file).size > maxOutputLength) throw tooLarge;
+  const bytes = readFileSync(file);
   if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return bytes;
-  return promisify(gunzip)(bytes, { maxOutputLength }).catch((error: unknown) => {
+  try {
+    return gunzipSync(bytes, { maxOutputLength });
+  } catch (error) {
     throw error instanceof RangeError ? tooLarge : damaged(file, `gzip reports "${messageOf(error)}"`);
-  });
+  }
 }
 
 function decode(file: string, bytes: Buffer): string {

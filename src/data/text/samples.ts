@@ -16,8 +16,8 @@ export interface TextSample {
 
 type Columns = Pick<DataOptions, "textColumns" | "labelColumn">;
 
-async function read(file: string, { textColumns = [], labelColumn }: Columns) {
-  const text = await readText(file);
+function read(file: string, { textColumns = [], labelColumn }: Columns) {
+  const text = readText(file);
   if (!text.trim())
     throw new UserError({ problem: `${file} is empty.`, fix: "Choose a file with some text." });
   const expected = [...textColumns, ...TEXT_NAMES, ...(labelColumn ? [labelColumn] : LABEL_NAMES)];
@@ -25,8 +25,8 @@ async function read(file: string, { textColumns = [], labelColumn }: Columns) {
 }
 
 /** A file as one string. A table's fields are joined by a line break, and its rows by an empty line. */
-export async function readDocument(file: string, options: Columns, reporter: Reporter): Promise<string> {
-  const { text, table } = await read(file, options);
+export function readDocument(file: string, options: Columns, reporter: Reporter): string {
+  const { text, table } = read(file, options);
   if (!table) return text;
   return rowsWithText(table, findTextColumns(table, options), reporter)
     .map(({ texts }) => texts.filter(Boolean).join("\n"))
@@ -34,13 +34,13 @@ export async function readDocument(file: string, options: Columns, reporter: Rep
 }
 
 /** A sample for each row of a table or line of plain text. Labels are read if `classes` names them. */
-export async function readSamples(
+export function readSamples(
   file: string,
   options: Columns,
   classes: readonly string[] | undefined,
   reporter: Reporter,
-): Promise<TextSample[]> {
-  const { text, table } = await read(file, options);
+): TextSample[] {
+  const { text, table } = read(file, options);
   if (!table) return text.split("\n").flatMap((line) => (line.trim() ? [{ texts: [line.trim()] }] : []));
   const columns = findTextColumns(table, options);
   if (columns.length > 2) {

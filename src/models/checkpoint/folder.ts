@@ -33,14 +33,14 @@ export async function findConfig(given: string): Promise<FoundConfig> {
   if (!found.isDirectory() && !/\.(json|safetensors)$/i.test(target)) throw notAModel(target);
   const names = await readdir(folder);
   // A config may be kept under another name, but the other JSON files of a model stand for its folder.
-  const named = found.isFile() && /\.json$/i.test(target) ? await readJsonObject(target) : undefined;
+  const named = found.isFile() && /\.json$/i.test(target) ? readJsonObject(target) : undefined;
   const isConfig = named && ("model_type" in named || path.basename(target) === CONFIG);
   if (!isConfig && !names.includes(CONFIG)) throw noConfig(folder, names);
   const file = isConfig ? target : path.join(folder, CONFIG);
   return {
     folder,
     file,
-    config: isConfig ? named : await readJsonObject(file),
+    config: isConfig ? named : readJsonObject(file),
     hasWeights: names.some(isWeights),
   };
 }

@@ -1,18 +1,30 @@
+import { statSync } from "node:fs";
+import { resolve } from "node:path";
 import { UserError } from "../../core/errors";
-import { loadTokenizer } from "../../data/tokenizer";
+import { createTokenizer, loadTokenizer } from "../../data/tokenizer";
 import { type Format, FORMATS } from "../model";
 import type { Checkpoint } from "./checkpoint";
+import { convertToGguf, hasGgufArchitecture } from "./gguf/convert";
+import { readGguf } from "./gguf/read";
+import { ggufWriter } from "./gguf/write";
 import { readHf } from "./read-hf";
 import { type Source, tensorsOf, unchanged, type Writer } from "./source";
 import { hfWriter } from "./write-hf";
 
 export { findConfig } from "./folder";
 
-/** Opens a Hugging Face folder, or its config or weights file. Reads headers only. */
+/** Opens a .gguf file, or a Hugging Face folder or its config or weights file. Reads headers only. */
 export async function openCheckpoint(path: string): Promise<Checkpoint> {
+  if (/\.gguf$/i.test(path) && statSync(path, { throwIfNoEntry: false })?.isFile()) {
+    const { source, contents, tokenizerFiles } = await readGguf(resolve(path));
+    const tokenizer = async () => createTokenizer(tokenizerFiles(), source.path);
+    const writers = { hf: hfWriter(source), gguf: ggufWriter(() => contents) };
+    return checkpointOf(source, { format: "gguf", files: [source.path], tokenizer }, writers);
+  }
   const { source, files } = await readHf(path);
   const tokenizer = () => loadTokenizer(source.path);
-  return checkpointOf(source, { format: "hf", files, tokenizer }, { hf: hfWriter(source) });
+  const gguf = hasGgufArchitecture(source.config) ? ggufWriter(() => convertToGguf(source)) : undefined;
+  return checkpointOf(source, { format: "hf", files, tokenizer }, { hf: hfWriter(source), gguf });
 }
 
 function checkpointOf(

@@ -25,7 +25,7 @@ export async function readHf(given: string): Promise<{ source: Source; files: st
   refuseRepeats(folder, shards);
   const sideFiles = await findSideFiles(folder);
   return {
-    source: { path: folder, config, configText: await readText(file), shards, sideFiles },
+    source: { path: folder, config, configText: readText(file), shards, sideFiles: () => sideFiles },
     files: [file, ...shards.map(({ name }) => path.join(folder, name))],
   };
 }
@@ -48,7 +48,7 @@ async function findLayout(folder: string, named: string): Promise<Layout> {
   const chosen = candidates.find((name) => name === named) ?? candidates.find((name) => name === WEIGHTS);
   if (chosen === WEIGHTS) return alone(chosen);
   if (names.includes(INDEX)) {
-    const layout = await readIndex(path.join(folder, INDEX));
+    const layout = readIndex(path.join(folder, INDEX));
     if (!chosen || layout.has(chosen)) return layout;
   }
   const only = chosen ?? candidates[0];
@@ -66,8 +66,8 @@ async function findLayout(folder: string, named: string): Promise<Layout> {
   });
 }
 
-async function readIndex(file: string): Promise<Layout> {
-  const { weight_map: places } = await readJsonObject(file);
+function readIndex(file: string): Layout {
+  const { weight_map: places } = readJsonObject(file);
   const layout: Layout = new Map();
   for (const [name, shard] of Object.entries(isObject(places) ? places : {})) {
     if (typeof shard !== "string") throw damaged(file, `it names no file for ${name}`);

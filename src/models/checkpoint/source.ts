@@ -36,7 +36,7 @@ export interface Source {
   /** Kept as text, since transformers tells 1.0 from 1. */
   readonly configText: string;
   readonly shards: readonly Shard[];
-  readonly sideFiles: readonly SideFile[];
+  sideFiles(): readonly SideFile[];
 }
 
 /** Writes one source in one format. */

@@ -74,7 +74,7 @@ export const hfWriter = (source: Source): Writer => ({
       tensorsSize,
       ...shards.map(({ tensors, metadata }) => safetensorsHeader(tensors, metadata).length),
       ...[...texts.values()].map((text) => Buffer.byteLength(text)),
-      ...source.sideFiles.map(({ size }) => size),
+      ...source.sideFiles().map(({ size }) => size),
     ]);
   },
 
@@ -85,7 +85,7 @@ export const hfWriter = (source: Source): Writer => ({
       await writeFile(path.join(folder, name), contents, { flag: "wx" });
     };
     for (const [name, text] of texts) await put(name, text);
-    for (const file of source.sideFiles) await put(file.name, await file.read());
+    for (const file of source.sideFiles()) await put(file.name, await file.read());
     for (const { name, tensors, metadata } of shards) {
       await writeSafetensors(path.join(folder, name), tensors, metadata);
     }

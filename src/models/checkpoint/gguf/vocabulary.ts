@@ -1,0 +1,80 @@
+import type { JsonObject } from "../../../formats/json";
+
+// What reading and writing a GGUF tokenizer have in common.
+
+export const TOKEN_TYPE = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
+
+/** The metadata key of each special token's id, by its prefix in Hugging Face's settings. */
+export const SPECIAL_KEYS = {
+  bos: "tokenizer.ggml.bos_token_id",
+  eos: "tokenizer.ggml.eos_token_id",
+  unk: "tokenizer.ggml.unknown_token_id",
+  pad: "tokenizer.ggml.padding_token_id",
+};
+
+export type Special = keyof typeof SPECIAL_KEYS;
+
+export const SPECIALS = Object.keys(SPECIAL_KEYS) as Special[];
+
+/** SentencePiece's sign for a space. */
+export const SPACE = "▁";
+
+/** How a byte-level tokenizer cuts text into words. GGUF stores only a name for it. */
+interface PreTokenizer {
+  /** The first is the one that is written. */
+  names: string[];
+  steps: JsonObject[];
+  normalizer?: JsonObject;
+  /** Whether a word that is in the vocabulary is taken whole, without merging. */
+  ignoresMerges?: boolean;
+  addsBos?: boolean;
+}
+
+export const byteLevel = (splits: boolean) => ({
+  type: "ByteLevel",
+  add_prefix_space: false,
+  trim_offsets: true,
+  use_regex: splits,
+});
+
+const splitBy = (...words: string[]) => [
+  { type: "Split", pattern: { Regex: words.join("|") }, behavior: "Isolated", invert: false },
+  byteLevel(false),
+];
+
+const { raw } = String;
+const LEAD = raw`[^\r\n\p{L}\p{N}]?`;
+const UPPER = raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`;
+const LOWER = raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`;
+const WORDS = raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|${LEAD}\p{L}+`;
+const SIGNS = raw` ?[^\s\p{L}\p{N}]+`;
+const SPACES = raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
+
+const LLAMA_3 = splitBy(WORDS, raw`\p{N}{1,3}`, raw`${SIGNS}[\r\n]*`, SPACES);
+
+export const PRE_TOKENIZERS: PreTokenizer[] = [
+  { names: ["gpt-2", "phi-2"], steps: [byteLevel(true)] },
+  {
+    names: ["smollm", "starcoder", "refact"],
+    steps: [{ type: "Digits", individual_digits: true }, byteLevel(true)],
+  },
+  { names: ["llama-bpe", "llama3", "llama-v3"], steps: LLAMA_3, ignoresMerges: true, addsBos: true },
+  { names: ["smaug-bpe", "dbrx"], steps: LLAMA_3 },
+  {
+    names: ["qwen2", "deepseek-r1-qwen"],
+    steps: splitBy(WORDS, raw`\p{N}`, raw`${SIGNS}[\r\n]*`, SPACES),
+    normalizer: { type: "NFC" },
+  },
+  {
+    names: ["tekken"],
+    steps: splitBy(
+      `${LEAD}${UPPER}*${LOWER}+`,
+      `${LEAD}${UPPER}+${LOWER}*`,
+      raw`\p{N}`,
+      raw`${SIGNS}[\r\n/]*`,
+      SPACES,
+    ),
+    ignoresMerges: true,
+    addsBos: true,
+  },
+];
