@@ -1,6 +1,7 @@
 import { groupBy, range, total } from "../core/collections";
 import { invariant, UserError } from "../core/errors";
 import { allFinite, copyOf, rowsOf, type Tensor, tensor } from "../core/tensor";
+import { diagonalOf } from "../linalg/cholesky";
 import type { Layer } from "../models/model";
 import type { Probe } from "./pass";
 import type { Measurements, Statistic } from "./statistic";
@@ -23,7 +24,8 @@ class Tally {
     const known = this.assembled.get(statistic.id);
     if (known) return known;
     const sums = this.sums.get(statistic.id);
-    if (!sums && statistic === columnSquares) return this.get(gram, layer).map(diagonalOf);
+    if (!sums && statistic === columnSquares)
+      return this.get(gram, layer).map((matrix) => tensor([layer.columns], diagonalOf(matrix)));
     invariant(sums, `${statistic.id} was not measured for ${layer.name}.`);
     if (!sums.every(allFinite)) {
       throw new UserError({
@@ -44,12 +46,6 @@ class Tally {
 function addInto(sum: Float32Array, term: Float32Array): void {
   for (let i = 0; i < sum.length; i++) sum[i]! += term[i]!;
 }
-
-const diagonalOf = ({ shape: [size = 0], data }: Tensor) =>
-  tensor(
-    [size],
-    range(size).map((i) => data[i * (size + 1)]!),
-  );
 
 /** Sums statistics of some layers' inputs while a stage runs. Layers that read one input share the work. */
 export class InputMeter {

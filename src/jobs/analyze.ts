@@ -1,4 +1,5 @@
 import { layerEntropy, neuronStates, SignMeter } from "../analysis/entropy";
+import { type HessianTraces, hessianTraces } from "../analysis/hessian";
 import { reconstructionError } from "../analysis/reconstruction";
 import { InputMeter } from "../calibration/measure";
 import { type PassOptions, stagesWithLayers } from "../calibration/pass";
@@ -20,6 +21,7 @@ import { countSparsity } from "./summaries";
 const DEFAULT_METRICS: Metric[] = ["entropy", "gram-trace", "reconstruction-error"];
 const DEFAULT_PREVIEW: PruneStep = { method: "wanda", target: 0.5 };
 const DEFAULT_SAMPLES = 32;
+const DEFAULT_PROBES = 32;
 
 type Preview = StepPlan & Solver;
 type Update = (changes: ReadonlyMap<string, Partial<LayerReport>>) => void;
@@ -53,7 +55,7 @@ export async function analyze(request: AnalyzeRequest, jobReporter: JobReporter)
         .map((layer) => Object.assign(layer, changes.get(layer.name))),
     );
   const options = { ...request.data, samples: request.data.samples ?? DEFAULT_SAMPLES };
-  const { byFile, summary } = await loadData(model, options, "calibration", reporter);
+  const { data, byFile, summary } = await loadData(model, options, "calibration", reporter);
   analysis.data = summary;
   analysis.preview = preview && {
     method: preview.method.id,
@@ -67,6 +69,23 @@ export async function analyze(request: AnalyzeRequest, jobReporter: JobReporter)
         const pass = { model, sources: byFile, runtime, spill: spillOf(scratch, request.resources) };
         return measureForward(pass, metrics, preview, reporter, update);
       });
+    }
+    if (metrics.includes("hessian-trace")) {
+      const probes = request.probes ?? DEFAULT_PROBES;
+      const onEstimate = ({ traces }: HessianTraces) =>
+        update(new Map([...traces].map(([name, hessianTrace]) => [name, { hessianTrace }])));
+      const { labels } = await hessianTraces({
+        model,
+        data,
+        runtime,
+        probes,
+        seed: options.seed,
+        reporter,
+        onEstimate,
+      });
+      analysis.hessian = { probes, labels };
+      if (labels === "predictions")
+        reporter.warn("The data has no labels, so Hessian traces use the model's own predictions.");
     }
     return analysis;
   });

@@ -1,6 +1,7 @@
 import type { Score } from "../analysis/quality";
 import type { Explanation } from "../core/errors";
 import type { CurvePoint } from "../core/reporter";
+import type { DataSummary } from "../data/load";
 import type { Details, Method } from "../methods/method";
 import type { OptionValue } from "../methods/options";
 import type { Format, Task } from "../models/model";
@@ -57,14 +58,6 @@ export interface LayerReport extends LayerSummary {
   reconstructionError?: number;
 }
 
-/** Enough to tell whether two figures were measured on the same data in the same way. */
-export interface DataSummary {
-  files: { path: string; sha256: string }[];
-  samples: number;
-  seqLen?: number;
-  seed?: number;
-}
-
 export interface Analysis {
   model: string;
   family: string;
@@ -78,7 +71,7 @@ export interface Analysis {
   layers: LayerReport[];
 }
 
-export type { Score };
+export type { DataSummary, Score };
 
 export interface Evaluation extends Score {
   model: string;

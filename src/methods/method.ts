@@ -1,3 +1,4 @@
+import type { Spill } from "../calibration/activations";
 import type { Measurements, Statistic } from "../calibration/statistic";
 import type { Explanation } from "../core/errors";
 import type { Reporter } from "../core/reporter";
@@ -22,6 +23,7 @@ interface Declaration<Declared extends Options> {
   departures?: readonly string[];
   /** The most demanding thing that it takes from data. */
   needs: "nothing" | "activations" | "gradients" | "training";
+  /** Empty for a method that takes no target. */
   targets: readonly Target["kind"][];
   options: Declared;
   /** Named sets of option values, chosen with the option `preset`. */
@@ -63,6 +65,8 @@ export interface LayerwiseMethod<Declared extends Options = Options> extends Dec
   statistics(options: OptionValues<Declared>): readonly Statistic[];
   /** Whether it needs each calibration file's statistics apart, as well as their sum. */
   perFile?: boolean;
+  /** False where changing the kept weights would undo the result, as after quantising. */
+  refinable?(options: OptionValues<Declared>): boolean;
   /** Layers that these options leave dense, such as the late blocks under partial N:M. */
   spares?(layer: Layer, options: OptionValues<Declared>): boolean;
   prune(problem: LayerProblem, options: OptionValues<Declared>): Promise<LayerSolution>;
@@ -80,6 +84,8 @@ export interface ModelProblem {
   readonly seed: number;
   /** A folder for spills and checkpoints, removed after the run. */
   readonly scratch: string;
+  /** For a stage-by-stage pass to keep within the memory budget. */
+  readonly spill: Spill;
   /** Sets a parameter of the output, in its stored shape. */
   write(name: string, value: Tensor): Promise<void>;
 }

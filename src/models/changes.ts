@@ -16,6 +16,7 @@ export function withChanges(model: Model, changes: WeightChanges): Model {
     labels,
     weights: { read: (name) => (changes.has(name) ? changes : model.weights).read(name) },
     stages: (inputs, runtime) => model.stages(inputs, runtime),
+    resized: model.resized && ((sizes) => withChanges(model.resized!(sizes), changes)),
     tokenizer: () => model.tokenizer(),
     savedPrecision: (tensor, options) => model.savedPrecision(tensor, options),
     savedBytes: (changed, options) => model.savedBytes(changed, options),

@@ -114,4 +114,6 @@ export interface Model extends Architecture {
   /** Throws a UserError if the model has none. */
   tokenizer(): Promise<Tokenizer>;
   save(options: SaveOptions): Promise<void>;
+  /** The same model with other sizes in its config, if it has one. Tensors whose shape changes must be replaced before use. */
+  resized?(sizes: Readonly<Record<string, number>>): Model;
 }

@@ -3,6 +3,7 @@ import type { Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import { planStep, type StepPlan } from "../plan";
+import { withBudget } from "./budget";
 import { spillOf } from "../resources";
 import { pruneLayerwise } from "./layerwise";
 import type { Prepared } from "./prepare";
@@ -37,7 +38,7 @@ export async function runSteps(
     const before = model;
     const changes = new TensorFolder(workspace.pathOf(`${key}-changes`));
     factors = new TensorFolder(workspace.pathOf(`${key}-factors`));
-    const context: StepContext = {
+    let context: StepContext = {
       model,
       // An earlier step may have changed the layers.
       plan: planStep(model, step),
@@ -55,6 +56,7 @@ export async function runSteps(
         return precision === "q8_0" ? "float32" : precision;
       },
     };
+    context = await withBudget(context);
     const { method, options, refine } = context.plan;
     const result = await (method.kind === "layerwise"
       ? pruneLayerwise(context, { method, options, refine })

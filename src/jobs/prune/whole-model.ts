@@ -30,6 +30,7 @@ export async function pruneWholeModel(context: StepContext, method: WholeModelMe
     reporter,
     seed,
     scratch,
+    spill: context.spill,
     write,
   };
   const solution = await method.prune(problem, plan.options);

@@ -1,0 +1,32 @@
+import { hessian } from "../../methods/budgets/hessian";
+import { owl } from "../../methods/budgets/owl";
+import { sparsityOf } from "../../methods/target";
+import type { StepContext } from "./step";
+
+const ALLOCATORS = { owl, hessian };
+
+/** Shares the step's sparsity out among the layers that no rule names. */
+export async function withBudget(context: StepContext): Promise<StepContext> {
+  const { plan, calibration, workspace } = context;
+  const layers = [...plan.targets.keys()].filter((layer) => !plan.pinned.has(layer));
+  if (plan.budget === "uniform" || layers.length === 0) return context;
+
+  const { data, byFile: sources } = calibration!;
+  const key = `${context.key}-budget`;
+  const sparsities =
+    (await workspace.recall<number[]>(key)) ??
+    (await ALLOCATORS[plan.budget]({
+      ...context,
+      data,
+      sources,
+      layers,
+      sparsity: sparsityOf(plan.target!),
+    }));
+  await workspace.remember(key, sparsities);
+
+  const targets = new Map(plan.targets);
+  layers.forEach((layer, index) =>
+    targets.set(layer, { kind: "unstructured", sparsity: sparsities[index]! }),
+  );
+  return { ...context, plan: { ...plan, targets } };
+}
