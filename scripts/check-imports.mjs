@@ -37,7 +37,8 @@ function violation(file, specifier, typeOnly) {
   }
   const target = path.posix.join(path.posix.dirname(file), specifier);
   if (file.startsWith("webview/")) {
-    const allowed = target.startsWith("webview/") || PURE.includes(target) || (typeOnly && MESSAGE_TYPES.test(target));
+    const allowed =
+      target.startsWith("webview/") || PURE.includes(target) || (typeOnly && MESSAGE_TYPES.test(target));
     return !allowed && `a panel may import from src only message types, ${PURE.join(" and ")}`;
   }
   if (!target.startsWith("src/") || depthOf(file) < 0) return "it is outside the known layers";

@@ -3,6 +3,7 @@ import { registerDoctor } from "./engine/doctor";
 import { registerJobStatus } from "./engine/status";
 import { registerGettingStarted } from "./getting-started";
 import { registerNotes } from "./notes/register";
+import { registerPanels } from "./panels/register";
 import { registerPruning } from "./prune/register";
 import { registerRunActions } from "./runs/register";
 import { createServices } from "./services";
@@ -13,6 +14,7 @@ const FEATURES = [
   registerJobStatus,
   registerDoctor,
   registerModelMenus,
+  registerPanels,
   registerPruning,
   registerRunActions,
   registerNotes,

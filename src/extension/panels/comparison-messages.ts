@@ -26,7 +26,6 @@ export type FromComparison =
   | { kind: "ready" }
   | { kind: "showLayers"; records: string[] }
   | { kind: "showAll" }
-  | { kind: "addNote"; record: string }
   | { kind: "prune" }
   | SaveFile;
 

@@ -34,6 +34,8 @@ export interface Sheet {
   notes: { layer: string; text: string }[];
   warnings: string[];
   hasWeights: boolean;
+  /** Changes when the weights or the calibration data do. */
+  revision: string;
   /** Whether a layer's activity can be measured, and whether that is quick enough to do unasked. */
   activity: "automatic" | "on-request" | "no-data";
 }
@@ -42,8 +44,8 @@ export interface HeatmapView {
   subject: Subject;
   /** None while loading or after a failure, and two when runs are compared. */
   sheets: Sheet[];
-  /** Whether the engine may be run on the subject. Not so for runs, nor in an untrusted workspace. */
-  actionable: boolean;
+  /** False in Restricted Mode, where nothing may be run or written. */
+  trusted: boolean;
   /** Why the figures may no longer hold. */
   stale?: string;
   failure?: Explanation;
@@ -75,7 +77,7 @@ export type Question = LayerAddress &
 export type FromHeatmap =
   | { kind: "ready" }
   | { kind: "ask"; id: number; question: Question }
-  | { kind: "analyze" }
+  | { kind: "analyze"; sheet: number; otherData?: boolean }
   | { kind: "measure"; metric: Metric | "sparsity" }
   | { kind: "cancel" }
   | { kind: "prune" }
@@ -87,6 +89,6 @@ export type FromHeatmap =
 export type ToHeatmap =
   | { kind: "view"; view: HeatmapView }
   | { kind: "progress"; progress?: Progress }
-  | { kind: "reveal"; layer: string }
+  | { kind: "reveal"; layer?: string }
   | { kind: "answer"; id: number; answer: Answers[keyof Answers] }
   | ({ kind: "failed"; id: number } & Explanation);

@@ -1,10 +1,22 @@
+import type { DataOptions } from "../../data/dataset";
 import type { NeuronStates } from "../reports";
+import type { Resources } from "../requests";
 
 // What the panels ask about one layer, and the answers. Unlike `--json` documents, these are never stored.
 
 export interface LayerRequest {
   model: string;
   layer: string;
+}
+
+export interface MatrixRequest extends LayerRequest {
+  /** Changes whenever the model's files do, so that a matrix kept from before is read again. */
+  revision: string;
+}
+
+export interface ActivityRequest extends LayerRequest {
+  data: DataOptions;
+  resources?: Resources;
 }
 
 /** Up to `size` by `size` cells from the weight at `top`, `left`. Each cell pools `step` by `step` weights. */
@@ -55,8 +67,8 @@ export interface ErrorCurve {
 /** One layer on calibration data. */
 export interface LayerActivity {
   tokens: number;
-  /** Each input channel's root mean square, and its largest magnitude. */
-  inputs: { rms: number[]; peak: number[] };
+  /** Each input channel's root mean square. */
+  inputRms: number[];
   /** Only for a layer that feeds a rectifier. `onShare` is how often each neuron is on. */
   neurons?: { entropy: number[]; onShare: number[]; states: NeuronStates };
   errorCurves: ErrorCurve[];

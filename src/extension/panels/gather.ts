@@ -1,0 +1,41 @@
+import type { Services } from "../services";
+import { mainFileOf } from "../workspace/model-files";
+import { statOrNothing } from "../workspace/paths";
+import type { Analyses } from "./analyses";
+import type { HeatmapView, Sheet, Subject } from "./heatmap-messages";
+import { modelSource, runSource, type Source, staleness } from "./sheets";
+import { digestOf, stampModel } from "./stamps";
+
+export interface Gathered extends Pick<HeatmapView, "sheets" | "stale" | "failure"> {
+  sources: Source[];
+}
+
+/** All that a heatmap shows of its subject, as things stand. */
+export async function gather(subject: Subject, services: Services, analyses: Analyses): Promise<Gathered> {
+  const withNotes = async (
+    { sheet }: Source,
+    topic: Parameters<Services["notes"]["on"]>[0],
+  ): Promise<Sheet> => {
+    const notes = await services.notes.on(topic);
+    return {
+      ...sheet,
+      notes: notes.flatMap(({ layer, text }) => (layer === undefined ? [] : [{ layer, text }])),
+    };
+  };
+  if (subject.kind === "model") {
+    const figures = await analyses.figuresOf(subject.model);
+    const source = modelSource(figures);
+    const sheets = [await withNotes(source, subject.model)];
+    return { sources: [source], sheets, stale: staleness(figures), failure: figures.failure };
+  }
+  const gathered: Gathered = { sources: [], sheets: [] };
+  const known = await services.runs.all();
+  for (const record of subject.records) {
+    const run = known.find(({ path }) => path === record) ?? (await services.runs.choose(record));
+    const present = await statOrNothing(mainFileOf(run.output));
+    const source = runSource(run, present && digestOf(await stampModel(run.output)));
+    gathered.sources.push(source);
+    gathered.sheets.push(await withNotes(source, run));
+  }
+  return gathered;
+}

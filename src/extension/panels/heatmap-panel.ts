@@ -1,0 +1,161 @@
+import path from "node:path";
+import * as vscode from "vscode";
+import type { Metric } from "../../jobs/requests";
+import type { Services } from "../services";
+import { mainFileOf } from "../workspace/model-files";
+import { type Analyses, FORWARD_METRICS } from "./analyses";
+import { explain } from "./explain";
+import { gather } from "./gather";
+import type { FromHeatmap, Question, Subject, ToHeatmap } from "./heatmap-messages";
+import { LayerQuestions } from "./layer-questions";
+import { coalesced, loadPage, onMessage, saveFile } from "./page";
+import type { Source } from "./sheets";
+
+/** The extension's side of one heatmap, be it a panel or the editor of a model file. */
+export class HeatmapPanel {
+  private readonly questions: LayerQuestions;
+  private readonly refresh = coalesced(() => this.sendView());
+  private sources: Source[] = [];
+  private watchers = new Map<string, vscode.Disposable>();
+  /** A hidden panel loses its page, and says when it has a new one. */
+  private listening = false;
+  private toReveal: { layer?: string } | undefined;
+
+  constructor(
+    readonly panel: vscode.WebviewPanel,
+    private subject: Subject,
+    private readonly services: Services,
+    private readonly analyses: Analyses,
+  ) {
+    this.questions = new LayerQuestions(services);
+    const subscriptions = vscode.Disposable.from(
+      this.questions,
+      onMessage<FromHeatmap>(panel, services, (message) => this.handle(message)),
+      panel.onDidChangeViewState(() => {
+        this.listening &&= panel.visible;
+        void this.refresh();
+      }),
+      analyses.onDidChange(({ model, what }) => {
+        if (model === this.model) void (what === "figures" ? this.refresh() : this.sendProgress());
+      }),
+      services.notes.onDidChange(this.refresh),
+      services.runs.onDidChange(this.refresh),
+      vscode.workspace.onDidGrantWorkspaceTrust(this.refresh),
+      vscode.workspace.onDidChangeConfiguration(
+        (change) => change.affectsConfiguration("sparselens") && this.refresh(),
+      ),
+    );
+    panel.onDidDispose(() => {
+      this.listening = false;
+      subscriptions.dispose();
+      this.watch([]);
+    });
+    loadPage(panel, services, "heatmap");
+  }
+
+  /** Undefined while it shows runs. */
+  get model(): string | undefined {
+    return this.subject.kind === "model" ? this.subject.model : undefined;
+  }
+
+  show(subject: Subject): void {
+    this.subject = subject;
+    void this.refresh();
+  }
+
+  /** Opens a layer's details, or with none goes back to all the layers. */
+  reveal(layer?: string): void {
+    this.toReveal = { layer };
+    void this.refresh();
+  }
+
+  private post(message: ToHeatmap): void {
+    if (this.listening) void this.panel.webview.postMessage(message);
+  }
+
+  private sendProgress(): void {
+    this.post({ kind: "progress", progress: this.model ? this.analyses.progressOf(this.model) : undefined });
+  }
+
+  private async sendView(): Promise<void> {
+    if (!this.listening) return;
+    const { subject } = this;
+    const { sources, ...content } = await gather(subject, this.services, this.analyses).catch(
+      (error: unknown) => ({
+        sources: [] as Source[],
+        sheets: [],
+        failure: explain(error),
+      }),
+    );
+    if (subject !== this.subject || !this.listening) return;
+    this.sources = sources;
+    this.post({ kind: "view", view: { subject, trusted: vscode.workspace.isTrusted, ...content } });
+    this.sendProgress();
+    if (this.toReveal) this.post({ kind: "reveal", ...this.toReveal });
+    this.toReveal = undefined;
+    this.watch(this.model ? [mainFileOf(this.model), ...(sources[0]?.data?.files ?? [])] : []);
+  }
+
+  /** Looks again when anything beside these files changes, so that stale figures are marked at once. */
+  private watch(files: readonly string[]): void {
+    const folders = new Set(files.map((file) => path.dirname(file)));
+    for (const [folder, watcher] of this.watchers) if (!folders.has(folder)) watcher.dispose();
+    const watcherOn = (folder: string) => {
+      const watcher = vscode.workspace.createFileSystemWatcher(new vscode.RelativePattern(folder, "*"));
+      for (const on of [watcher.onDidChange, watcher.onDidCreate, watcher.onDidDelete]) on(this.refresh);
+      return watcher;
+    };
+    this.watchers = new Map(
+      [...folders].map((folder) => [folder, this.watchers.get(folder) ?? watcherOn(folder)]),
+    );
+  }
+
+  private async handle(message: FromHeatmap): Promise<unknown> {
+    const run = vscode.commands.executeCommand;
+    const ownerOf = ({ sheet }: { sheet: number }) => this.sources[sheet]!.sheet.owner;
+    switch (message.kind) {
+      case "ready":
+        this.listening = true;
+        return this.refresh();
+      case "ask":
+        return this.answer(message.id, message.question);
+      case "analyze":
+        if (!this.model) return run("sparselens.analyze", this.sources[message.sheet]!.weights);
+        if (message.otherData) await this.services.data.pick(this.model);
+        return message.otherData ? run("sparselens.analyze", this.model) : this.measure(FORWARD_METRICS);
+      case "measure":
+        if (message.metric === "sparsity") return this.measure([]);
+        return this.measure(FORWARD_METRICS.includes(message.metric) ? FORWARD_METRICS : [message.metric]);
+      case "cancel":
+        return this.analyses.cancel(this.model!);
+      case "prune":
+        return run("sparselens.prune", this.model);
+      case "addNote":
+      case "openNote":
+        return run(`sparselens.${message.kind}`, { ...ownerOf(message), layer: message.layer });
+      case "setTarget":
+        return run("sparselens.setLayerTarget", {
+          model: ownerOf(message).model,
+          layer: message.layer,
+          target: message.target,
+        });
+      case "saveFile":
+        return saveFile(message, this.sources[0]!.weights);
+    }
+  }
+
+  private async measure(metrics: Metric[]): Promise<void> {
+    const model = this.model!;
+    const data = metrics.length > 0 ? await this.services.data.choose(model) : undefined;
+    await this.analyses.measure(model, metrics, data);
+  }
+
+  private async answer(id: number, question: Question): Promise<void> {
+    try {
+      const answer = await this.questions.answer(question, this.sources[question.sheet]!);
+      this.post({ kind: "answer", id, answer });
+    } catch (error) {
+      this.post({ kind: "failed", id, ...explain(error) });
+    }
+  }
+}

@@ -1,0 +1,47 @@
+import * as vscode from "vscode";
+import { requireTrust } from "../commands";
+import type { RunArgument } from "../runs/run-index";
+import type { Services } from "../services";
+import type { ModelArgument } from "../workspace/models";
+import { Analyses, FORWARD_METRICS } from "./analyses";
+import { COMPARISON, ComparisonPanel } from "./comparison-panel";
+import { HEATMAP, Heatmaps } from "./heatmaps";
+
+/** Menus pass their selection where a link passes a layer's name. */
+const layerIn = (argument: unknown) => (typeof argument === "string" ? argument : undefined);
+
+export function registerPanels(services: Services): void {
+  const { context, commands, models, data, runs } = services;
+  const analyses = new Analyses(services);
+  const heatmaps = new Heatmaps(services, analyses);
+  const comparison = new ComparisonPanel(services, heatmaps);
+
+  commands.register("sparselens.showLayers", async (argument: ModelArgument, layer?: unknown) => {
+    heatmaps.show({ kind: "model", model: await models.choose(argument) }, layerIn(layer));
+  });
+  commands.register("sparselens.analyze", async (argument: ModelArgument) => {
+    requireTrust();
+    const model = await models.choose(argument);
+    // Asked first: a panel that opens takes the focus, which would dismiss the question.
+    const calibration = await data.choose(model);
+    heatmaps.show({ kind: "model", model });
+    if (!(await analyses.has(model, FORWARD_METRICS, calibration)))
+      await analyses.measure(model, FORWARD_METRICS, calibration);
+  });
+  commands.register("sparselens.openRun", async (argument: RunArgument, layer?: unknown) => {
+    heatmaps.show({ kind: "runs", records: [(await runs.choose(argument)).path] }, layerIn(layer));
+  });
+  commands.register("sparselens.compareRuns", (records?: unknown) =>
+    comparison.show(Array.isArray(records) && records.length > 1 ? records : undefined),
+  );
+
+  context.subscriptions.push(
+    analyses,
+    vscode.window.registerWebviewPanelSerializer(HEATMAP, heatmaps),
+    vscode.window.registerWebviewPanelSerializer(COMPARISON, comparison),
+    vscode.window.registerCustomEditorProvider("sparselens.modelViewer", heatmaps, {
+      supportsMultipleEditorsPerDocument: true,
+    }),
+    vscode.window.onDidChangeActiveTextEditor((editor) => heatmaps.follow(editor)),
+  );
+}

@@ -1,0 +1,146 @@
+import path from "node:path";
+import { total } from "../../core/collections";
+import type { Explanation } from "../../core/errors";
+import { formatBytes, formatCount, formatShare, plural } from "../../core/humanize";
+import type { DataOptions } from "../../data/dataset";
+import type { Analysis, DataSummary, Inspection, LayerReport, RunRecord } from "../../jobs/reports";
+import { describeRun, type Run } from "../runs/run";
+import { modelName } from "../workspace/model-files";
+import type { CachedAnalysis } from "./analysis-cache";
+import type { LayerFigures, Round, Sheet } from "./heatmap-messages";
+import { digestOf } from "./stamps";
+
+/** A layer's activity is measured unasked if the whole model takes fewer multiplications: about a second. */
+const QUICK_MULTIPLICATIONS = 2e10;
+
+export interface ModelFigures {
+  model: string;
+  /** Changes when the model's files do. */
+  revision: string;
+  inspection: Inspection;
+  cached?: CachedAnalysis;
+  /** The cached analysis's inputs that have changed since. */
+  changedFiles: string[];
+  /** Whether other data has been chosen since. */
+  otherData: boolean;
+  /** From an analysis that is still running. */
+  streamed: LayerReport[];
+  /** Why the last analysis failed. */
+  failure?: Explanation;
+}
+
+/** A sheet, with what the extension needs to answer questions about its layers. */
+export interface Source {
+  sheet: Omit<Sheet, "notes">;
+  /** The model that holds the weights: for a run, its output. */
+  weights: string;
+  data?: DataOptions;
+}
+
+const describeTarget = (target: string) => (target.includes(":") ? target : formatShare(Number(target)));
+
+export const methodsOf = ({ steps }: RunRecord): string => steps.map(({ method }) => method).join(" + ");
+
+export const targetsOf = ({ steps }: RunRecord): string =>
+  steps.flatMap(({ target }) => (target ? describeTarget(target) : [])).join(" + ");
+
+function describeData({ files, samples, seqLen }: DataSummary): string {
+  const names = files.map((file) => path.basename(file.path)).join(", ");
+  return `${plural(samples, "sample")}${seqLen ? ` of ${seqLen} tokens` : ""} from ${names}`;
+}
+
+function provenanceOf({ data, preview, hessian }: Partial<Analysis>): Sheet["provenance"] {
+  if (!data) return {};
+  const on = describeData(data);
+  return {
+    entropy: `On ${on}.`,
+    "gram-trace": `On ${on}.`,
+    "hessian-trace":
+      hessian && `Estimated with ${plural(hessian.probes, "probe")} on ${on}. Bars are one standard error.`,
+    "reconstruction-error": preview
+      ? `A preview of ${preview.method} at ${describeTarget(preview.target)}, on ${on}.`
+      : `On ${on}.`,
+  };
+}
+
+/** The same samples as before, even where their number was left to a default. */
+const sameSamples = (data?: DataOptions, summary?: DataSummary) =>
+  data && summary && { ...data, samples: data.samples ?? summary.samples };
+
+function activityOf(layers: readonly LayerFigures[], data?: DataOptions): Sheet["activity"] {
+  if (!data) return "no-data";
+  const multiplications = total(
+    layers.map(({ shape: [rows, columns], tokens = 0 }) => rows * columns * tokens),
+  );
+  return 0 < multiplications && multiplications < QUICK_MULTIPLICATIONS ? "automatic" : "on-request";
+}
+
+export function modelSource({ model, revision, inspection, cached, streamed }: ModelFigures): Source {
+  const { family, parameters, bytes, sparsity, unsupported } = inspection;
+  const keyOf = ({ name, shape }: LayerFigures) => JSON.stringify([name, shape]);
+  const [before, now] = [cached?.analysis.layers ?? [], streamed].map(
+    (all) => new Map(all.map((layer) => [keyOf(layer), layer])),
+  );
+  const layers = inspection.layers.map((layer): LayerFigures => {
+    const earlier = before!.get(keyOf(layer));
+    return { ...earlier, ...layer, sparsity: layer.sparsity ?? earlier?.sparsity, ...now!.get(keyOf(layer)) };
+  });
+  const data = sameSamples(cached?.data, cached?.analysis.data);
+  const facts = [
+    family,
+    parameters !== null && `${formatCount(parameters)} parameters`,
+    bytes === undefined ? "no weights" : formatBytes(bytes),
+    sparsity !== undefined && `${formatShare(sparsity)} sparse`,
+  ];
+  const sheet = {
+    title: modelName(model),
+    facts: facts.filter((fact) => fact !== false),
+    owner: { model },
+    layers,
+    provenance: provenanceOf(cached?.analysis ?? {}),
+    rounds: [],
+    warnings: [
+      ...(unsupported ? [`${unsupported.problem} ${unsupported.fix}`] : []),
+      ...(cached?.analysis.warnings ?? []),
+    ],
+    hasWeights: bytes !== undefined && !unsupported,
+    revision: digestOf([model, revision, data, data && cached?.stamps]),
+    activity: activityOf(layers, data),
+  };
+  return { sheet, weights: model, data };
+}
+
+export function staleness({
+  changedFiles,
+  otherData,
+}: Pick<ModelFigures, "changedFiles" | "otherData">): string | undefined {
+  const [first, ...others] = changedFiles;
+  if (first === undefined)
+    return otherData ? "These figures were measured with other data or sample settings." : undefined;
+  const more = others.length > 0 ? ` and ${plural(others.length, "other file")}` : "";
+  return `${path.basename(first)}${more} changed after these figures were measured.`;
+}
+
+/** `revision` is undefined if the run's output is gone. */
+export function runSource({ path: file, name, output, record }: Run, revision: string | undefined): Source {
+  const data = sameSamples(record.request.data, record.calibration);
+  const sheet = {
+    title: name,
+    facts: [
+      `${methodsOf(record)} ${targetsOf(record)} of ${modelName(record.input.path)}`,
+      describeRun(record),
+      formatBytes(record.output.bytes),
+    ],
+    owner: { model: record.input.path, run: file },
+    layers: record.layers,
+    provenance: provenanceOf({ data: record.calibration }),
+    rounds: record.steps.flatMap(({ details }) =>
+      Array.isArray(details?.rounds) ? (details.rounds as Round[]) : [],
+    ),
+    warnings: record.warnings,
+    hasWeights: revision !== undefined,
+    revision: digestOf([record.id, revision]),
+    activity: activityOf(record.layers, data),
+  };
+  return { sheet, weights: output, data };
+}

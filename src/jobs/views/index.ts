@@ -1,0 +1,27 @@
+import type { Tensor } from "../../core/tensor";
+import { readMatrix } from "../../models/matrix";
+import { layerActivity } from "./activity";
+import { openLayer } from "./layer";
+import type { MatrixRequest, Region } from "./reports";
+import { tileOf } from "./tiles";
+import { summariseWeights } from "./weights";
+
+/** Tiles come in bursts, all from one layer, so the worker keeps that layer and no other. */
+let last: { key: string; matrix: Tensor } | undefined;
+
+async function matrixFor(request: MatrixRequest): Promise<Tensor> {
+  const key = JSON.stringify([request.model, request.layer, request.revision]);
+  if (last?.key === key) return last.matrix;
+  last = undefined;
+  const { model, layer } = await openLayer(request);
+  last = { key, matrix: await readMatrix(model.weights, layer) };
+  return last.matrix;
+}
+
+/** What the panels ask about one layer. */
+export const VIEW_JOBS = {
+  layerWeights: async (request: MatrixRequest) => summariseWeights(await matrixFor(request)),
+  layerTile: async (request: MatrixRequest & { region: Region }) =>
+    tileOf(await matrixFor(request), request.region),
+  layerActivity,
+};

@@ -1,0 +1,218 @@
+import { useEffect, useState } from "preact/hooks";
+import { plural } from "../../src/core/humanize";
+import type { ComparedRun, ComparisonView } from "../../src/extension/panels/comparison-messages";
+import { type Sort, sortRows } from "../shared/columns";
+import { Banner, Choice, Section } from "../shared/controls";
+import { csvFile, pngFile } from "../shared/exports";
+import { useSavedState } from "../shared/host";
+import { Plot } from "../shared/plot";
+import { Table } from "../shared/table";
+import { Button, IconButton } from "../shared/toolkit";
+import { extension, showLayers } from "./extension";
+import { curveNames, curvePlot, frontOf, type Gain, GAINS, tradeOffPlot } from "./plots";
+import { runColumns } from "./run-columns";
+import { type Cohort, cohortsOf, type ScoreInfo, scoresIn } from "./scores";
+
+/** The user's choices. The extension reads `records` to restore the panel after a reload. */
+interface State {
+  records?: string[];
+  /** Records, in the order in which they were ticked. */
+  ticked: string[];
+  sort?: Sort;
+  score?: ScoreInfo["id"];
+  gain?: Gain["id"];
+  curve?: string;
+}
+
+export function App() {
+  const [state, change] = useSavedState<State>({ ticked: [] });
+  const [view, setView] = useState<ComparisonView>();
+  useEffect(() => {
+    const stop = extension.listen((message) => {
+      setView(message.view);
+      change({ records: message.view.records });
+    });
+    extension.send({ kind: "ready" });
+    return stop;
+  }, []);
+  if (!view) return null;
+  if (view.runs.length === 0) return <NoRuns filtered={view.records !== undefined} />;
+
+  const { runs } = view;
+  const cohorts = cohortsOf(runs);
+  const scores = scoresIn(runs);
+  const score = scores.find(({ id }) => id === state.score) ?? scores[0];
+  const gain = GAINS.find(({ id }) => id === state.gain) ?? GAINS[0]!;
+  const curves = curveNames(runs);
+  const curve = curves.find((name) => name === state.curve) ?? curves[0];
+  const columns = runColumns(
+    runs,
+    new Set(score && cohorts.flatMap((cohort) => frontOf(cohort, score, gain))),
+  );
+  const ticked = state.ticked.filter((record) => runs.some((run) => run.record === record));
+  const pair = ticked.length === 0 && runs.length === 2 ? runs.map(({ record }) => record).reverse() : ticked;
+  const toggle = (record: string) =>
+    change({
+      ticked: ticked.includes(record)
+        ? ticked.filter((other) => other !== record)
+        : [...ticked.slice(-1), record],
+    });
+
+  return (
+    <main class="stack" data-vscode-context='{"preventDefaultContextMenuItems": true}'>
+      <header class="heading">
+        <div class="names">
+          <h1>{plural(runs.length, "run")}</h1>
+          <p class="muted">Tick two to compare them layer by layer.</p>
+        </div>
+        <div class="actions">
+          {view.records && <ShowAll />}
+          <Button appearance="primary" disabled={pair.length !== 2} onClick={() => showLayers(...pair)}>
+            Compare layers
+          </Button>
+          <IconButton
+            icon="table"
+            label="Export CSV"
+            onClick={() => extension.send(csvFile("runs", sortRows(runs, columns, state.sort), columns))}
+          />
+        </div>
+      </header>
+      {cohorts.length > 1 && <UnlikeWarning cohorts={cohorts} />}
+      <Table
+        label="Runs"
+        rows={runs}
+        columns={columns}
+        sort={state.sort}
+        onSort={(sort) => change({ sort })}
+        keyOf={({ record }) => record}
+        heading={(run) => <RunHeading run={run} ticked={ticked.includes(run.record)} onToggle={toggle} />}
+      />
+      <div class="charts">
+        <Section title="Quality" help="No run on the Pareto front is beaten on both axes by another.">
+          {score ? (
+            <>
+              <div class="row">
+                <Choice
+                  label="Against"
+                  options={GAINS}
+                  chosen={gain.id}
+                  onChoose={(id) => change({ gain: id })}
+                />
+                <span class="spacer" />
+                {scores.length > 1 && (
+                  <Choice
+                    label="Score"
+                    options={scores}
+                    chosen={score.id}
+                    onChoose={(id) => change({ score: id })}
+                  />
+                )}
+                <ExportPlot name={`${score.id}-against-${gain.id}`} />
+              </div>
+              <Plot
+                tall
+                label={`${score.title} against ${gain.title.toLowerCase()}. The table has the same figures.`}
+                spec={tradeOffPlot(cohorts, score, gain)}
+                onPick={showLayers}
+              />
+            </>
+          ) : (
+            <Banner kind="info">None of these runs was scored. Choose evaluation data when you prune.</Banner>
+          )}
+        </Section>
+        {curve !== undefined && (
+          <Section title="Training curves" help="For the runs that trained.">
+            <div class="row">
+              <Choice
+                label="Curve"
+                options={curves.map((id) => ({ id, title: id }))}
+                chosen={curve}
+                onChoose={(id) => change({ curve: id })}
+              />
+              <span class="spacer" />
+              <ExportPlot name={curve} />
+            </div>
+            <Plot
+              tall
+              label={`The ${curve} of each run, step by step.`}
+              spec={curvePlot(runs, curve)}
+              onPick={showLayers}
+            />
+          </Section>
+        )}
+      </div>
+    </main>
+  );
+}
+
+const ShowAll = () => <Button onClick={() => extension.send({ kind: "showAll" })}>Show all runs</Button>;
+
+const NoRuns = ({ filtered }: { filtered: boolean }) => (
+  <main class="stack empty">
+    <h1>No runs to compare</h1>
+    <p class="muted">
+      Runs appear here as they finish, whether you start them in the editor or on the command line.
+    </p>
+    {filtered ? (
+      <ShowAll />
+    ) : (
+      <Button appearance="primary" onClick={() => extension.send({ kind: "prune" })}>
+        Prune a model…
+      </Button>
+    )}
+  </main>
+);
+
+const UnlikeWarning = ({ cohorts }: { cohorts: readonly Cohort[] }) => (
+  <Banner kind="warning">
+    <strong>These runs were evaluated differently.</strong> Compare scores only within a group. Each has its
+    own Pareto front.
+    <ul>
+      {cohorts.map(({ name, runs }) => (
+        <li key={name}>
+          {name}: {runs.length > 3 ? plural(runs.length, "run") : runs.map((run) => run.name).join(", ")}
+        </li>
+      ))}
+    </ul>
+  </Banner>
+);
+
+function RunHeading({
+  run: { name, record },
+  ticked,
+  onToggle,
+}: {
+  run: ComparedRun;
+  ticked: boolean;
+  onToggle(record: string): void;
+}) {
+  return (
+    <>
+      <input
+        type="checkbox"
+        aria-label={`Compare ${name}`}
+        checked={ticked}
+        onChange={() => onToggle(record)}
+      />
+      <button
+        class="link path"
+        title={`Open ${name}`}
+        data-vscode-context={JSON.stringify({ webviewSection: "run", run: record })}
+        onClick={() => showLayers(record)}
+      >
+        <bdi>{name}</bdi>
+      </button>
+    </>
+  );
+}
+
+/** Exports the chart of the section that it is in. */
+function ExportPlot({ name }: { name: string }) {
+  async function save({ currentTarget }: Event) {
+    const canvas = (currentTarget as Element).closest("section")!.querySelector("canvas")!;
+    extension.send(await pngFile(name, canvas));
+  }
+  return (
+    <IconButton icon="file-media" label={`Export ${name} as PNG`} onClick={(event) => void save(event)} />
+  );
+}

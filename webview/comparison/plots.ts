@@ -1,0 +1,136 @@
+import { formatBytes, formatCount, formatShare } from "../../src/core/humanize";
+import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
+import { formatExact } from "../shared/format";
+import type { PlotSpec, Point, Series } from "../shared/plot-config";
+import { type Cohort, paretoFront, type ScoreInfo, scoreOf } from "./scores";
+
+/** What pruning gains, against which quality is drawn. */
+export interface Gain {
+  id: "sparsity" | "bytes" | "parameters";
+  title: string;
+  lowerIsBetter: boolean;
+  of(run: ComparedRun): number;
+  /** The same for the run's input. */
+  before(run: ComparedRun): number;
+  format(value: number): string;
+}
+
+export const GAINS: readonly Gain[] = [
+  {
+    id: "sparsity",
+    title: "Sparsity",
+    lowerIsBetter: false,
+    of: (run) => run.sparsity,
+    before: () => 0,
+    format: formatShare,
+  },
+  {
+    id: "bytes",
+    title: "File size",
+    lowerIsBetter: true,
+    of: (run) => run.output.bytes,
+    before: (run) => run.input.bytes,
+    format: formatBytes,
+  },
+  {
+    id: "parameters",
+    title: "Parameters",
+    lowerIsBetter: true,
+    of: (run) => run.output.parameters,
+    before: (run) => run.input.parameters,
+    format: formatCount,
+  },
+];
+
+/** Perplexities that differ by more than this factor are drawn on a log scale. */
+const WIDE_RANGE = 10;
+
+/** The cohort's best trade-offs, in order of gain. */
+export function frontOf({ runs }: Cohort, score: ScoreInfo, gain: Gain): ComparedRun[] {
+  const aim = ({ lowerIsBetter }: Gain | ScoreInfo, value: number) => (lowerIsBetter ? -value : value);
+  // Rounding row by row leaves runs with one target a hair apart, which should not put the worse on the front.
+  const roughly = (value: number) => Number(value.toPrecision(2));
+  const scored = runs.filter((run) => scoreOf(run, score) !== undefined);
+  const front = paretoFront(scored, (run) => [
+    aim(score, scoreOf(run, score)!),
+    aim(gain, roughly(gain.of(run))),
+  ]);
+  return front.sort((a, b) => gain.of(a) - gain.of(b));
+}
+
+export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain: Gain): PlotSpec {
+  const pointOf = (name: string, x: number, y: number | undefined): Point[] =>
+    y === undefined
+      ? []
+      : [{ x, y, tip: `${name}\n${score.title} ${score.format(y)}\n${gain.title} ${gain.format(x)}` }];
+  const pointsOf = (runs: readonly ComparedRun[], labelled: boolean) =>
+    runs.flatMap((run) =>
+      pointOf(run.name, gain.of(run), scoreOf(run, score)).map((point) => ({
+        ...point,
+        key: run.record,
+        label: labelled ? `${run.methods} ${run.targets}` : undefined,
+      })),
+    );
+
+  const series = cohorts.flatMap((cohort, style): Series[] => {
+    const front = frontOf(cohort, score, gain);
+    const first = cohort.runs[0]!;
+    const input = pointOf(
+      `${first.modelName}, before pruning`,
+      gain.before(first),
+      scoreOf(first, score, "before"),
+    );
+    const alone = cohorts.length === 1;
+    return [
+      { name: alone ? "Pareto front" : cohort.name, look: "front", style, points: pointsOf(front, true) },
+      {
+        name: "Other runs",
+        look: "rings",
+        style,
+        unlisted: !alone,
+        points: pointsOf(
+          cohort.runs.filter((run) => !front.includes(run)),
+          false,
+        ),
+      },
+      { name: "Before pruning", look: "star", style, unlisted: !alone, points: input },
+    ];
+  });
+  const values = series.flatMap(({ points }) => points.map(({ y }) => y));
+  const log = score.lowerIsBetter && Math.max(...values) > WIDE_RANGE * Math.min(...values);
+  return {
+    x: { title: gain.title, format: gain.format },
+    y: {
+      title: `${score.title} (${score.lowerIsBetter ? "lower" : "higher"} is better)`,
+      log,
+      format: score.format,
+    },
+    series: series.filter(({ points }) => points.length > 0),
+  };
+}
+
+export const curveNames = (runs: readonly ComparedRun[]): string[] => [
+  ...new Set(runs.flatMap(({ curves }) => curves.map(({ series }) => series))),
+];
+
+export function curvePlot(runs: readonly ComparedRun[], curve: string): PlotSpec {
+  const series = runs.flatMap(({ name, curves, record }) => {
+    const points = curves
+      .filter((point) => point.series === curve && Number.isFinite(point.value))
+      .map(({ step, value }) => ({
+        x: step,
+        y: value,
+        key: record,
+        tip: `${name}\nStep ${step}: ${formatExact(value)}`,
+      }));
+    return points.length > 0
+      ? [{ name, points, look: points.length > 30 ? ("trace" as const) : ("line" as const) }]
+      : [];
+  });
+  return {
+    x: { title: "Step", whole: true },
+    y: { title: curve },
+    series: series.map((one, style) => ({ ...one, style })),
+    alwaysLegend: true,
+  };
+}

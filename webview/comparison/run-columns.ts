@@ -1,0 +1,66 @@
+import { formatDuration } from "../../src/core/humanize";
+import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
+import type { Column } from "../shared/columns";
+import { GAINS } from "./plots";
+import { describeData, scoreOf, scoresIn } from "./scores";
+
+type RunColumn = Column<ComparedRun>;
+
+function numberColumn(
+  id: string,
+  title: string,
+  value: (run: ComparedRun) => number | undefined,
+  format: (value: number) => string,
+): RunColumn {
+  return {
+    id,
+    title,
+    numeric: true,
+    value,
+    text: (run) => (value(run) === undefined ? undefined : format(value(run)!)),
+  };
+}
+
+const formatDate = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+export function runColumns(runs: readonly ComparedRun[], front: ReadonlySet<ComparedRun>): RunColumn[] {
+  const scores = scoresIn(runs).flatMap((score) => {
+    const before = numberColumn(
+      `${score.id}_before`,
+      "Before",
+      (run) => scoreOf(run, score, "before"),
+      score.format,
+    );
+    const known = runs.some((run) => before.value(run) !== undefined);
+    return [
+      numberColumn(score.id, score.title, (run) => scoreOf(run, score), score.format),
+      ...(known ? [{ ...before, help: `${score.title} before pruning` }] : []),
+    ];
+  });
+  return [
+    { id: "run", title: "Run", value: ({ name }) => name },
+    ...scores,
+    ...GAINS.map(({ id, title, of, format }) => numberColumn(id, title, of, format)),
+    {
+      id: "pareto",
+      title: "Pareto",
+      help: "On the chart's Pareto front",
+      value: (run) => (front.has(run) ? "yes" : undefined),
+    },
+    { id: "method", title: "Method", value: ({ methods }) => methods },
+    { id: "target", title: "Target", value: ({ targets }) => targets },
+    { id: "model", title: "Model", value: ({ modelName }) => modelName },
+    numberColumn("seconds", "Time", ({ seconds }) => seconds, formatDuration),
+    {
+      id: "scored_on",
+      title: "Scored on",
+      value: ({ evaluation }) => evaluation && describeData(evaluation.data),
+    },
+    {
+      id: "created",
+      title: "Created",
+      value: ({ createdAt }) => createdAt,
+      text: ({ createdAt }) => formatDate.format(Date.parse(createdAt) || 0),
+    },
+  ];
+}

@@ -1,0 +1,64 @@
+import { groupBy } from "../../src/core/collections";
+import { formatNumber, formatShare, plural } from "../../src/core/humanize";
+import type { ComparedRun, DataSummary, Score } from "../../src/extension/panels/comparison-messages";
+
+export interface ScoreInfo {
+  id: keyof Score;
+  title: string;
+  lowerIsBetter: boolean;
+  format(value: number): string;
+}
+
+const SCORES: readonly ScoreInfo[] = [
+  { id: "perplexity", title: "Perplexity", lowerIsBetter: true, format: formatNumber },
+  { id: "accuracy", title: "Accuracy", lowerIsBetter: false, format: formatShare },
+  { id: "agreement", title: "Agreement", lowerIsBetter: false, format: formatShare },
+  { id: "similarity", title: "Similarity", lowerIsBetter: false, format: formatNumber },
+];
+
+/** JSON keeps a score that overflowed as null, which counts as none. */
+export const scoreOf = (run: ComparedRun, { id }: ScoreInfo, when: "before" | "after" = "after") =>
+  run.evaluation?.[when][id] ?? undefined;
+
+export const scoresIn = (runs: readonly ComparedRun[]): ScoreInfo[] =>
+  SCORES.filter((score) => runs.some((run) => scoreOf(run, score) !== undefined));
+
+/** Runs whose scores may be set against each other: the same model, scored on the same samples. */
+export interface Cohort {
+  name: string;
+  runs: ComparedRun[];
+}
+
+const fingerprint = ({ files, samples, seqLen }: DataSummary) => [
+  files.map(({ sha256 }) => sha256),
+  samples,
+  seqLen,
+];
+
+export function describeData({ files, samples, seqLen }: DataSummary): string {
+  const names = files.map(({ path }) => path.split(/[\\/]/).at(-1)).join(", ");
+  return `${names}, ${plural(samples, "sample")}${seqLen ? ` of ${seqLen} tokens` : ""}`;
+}
+
+/** Leaves out the runs that were not scored. */
+export function cohortsOf(runs: readonly ComparedRun[]): Cohort[] {
+  const scored = runs.filter(({ evaluation }) => evaluation);
+  const groups = [
+    ...groupBy(scored, (run) => JSON.stringify([run.input.path, fingerprint(run.evaluation!.data)])).values(),
+  ];
+  const names = groups.map(([run]) => `${run!.modelName} on ${describeData(run!.evaluation!.data)}`);
+  // Alike in name, so it is the files' contents or the models' folders that differ.
+  const distinct = (name: string, index: number) =>
+    names.indexOf(name) === names.lastIndexOf(name)
+      ? name
+      : `${name} (version ${names.slice(0, index + 1).filter((other) => other === name).length})`;
+  return groups.map((members, index) => ({ name: distinct(names[index]!, index), runs: members }));
+}
+
+/** The items that no other beats or equals on every aim while beating on one. Higher aims are better. */
+export function paretoFront<Item>(items: readonly Item[], aimsOf: (item: Item) => readonly number[]): Item[] {
+  const aims = items.map(aimsOf);
+  const beats = (a: readonly number[], b: readonly number[]) =>
+    a.every((aim, index) => aim >= b[index]!) && a.some((aim, index) => aim > b[index]!);
+  return items.filter((_, index) => !aims.some((other) => beats(other, aims[index]!)));
+}

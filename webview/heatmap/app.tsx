@@ -1,0 +1,47 @@
+import { useEffect, useState } from "preact/hooks";
+import type { HeatmapView, Progress } from "../../src/extension/panels/heatmap-messages";
+import { useSavedState } from "../shared/host";
+import { extension } from "./extension";
+import { Header, Notices, ProgressLine } from "./header";
+import { LayerDetails } from "./layer/details";
+import { Overview } from "./overview";
+import { INITIAL_STATE } from "./state";
+
+export function App() {
+  const [state, change] = useSavedState(INITIAL_STATE);
+  const [view, setView] = useState<HeatmapView>();
+  const [progress, setProgress] = useState<Progress>();
+
+  useEffect(() => {
+    const stop = extension.listen((message) => {
+      if (message.kind === "progress") setProgress(message.progress);
+      else if (message.kind === "reveal")
+        change({ open: message.layer === undefined ? undefined : { sheet: 0, layer: message.layer } });
+      else if (message.kind === "view") {
+        setView(message.view);
+        change({ subject: message.view.subject });
+      }
+    });
+    extension.send({ kind: "ready" });
+    return stop;
+  }, []);
+
+  if (!view) return null;
+  const { open } = state;
+  const layer = open && view.sheets[open.sheet]?.layers.find(({ name }) => name === open.layer);
+  return (
+    <main class={layer ? "with-layer" : ""} data-vscode-context='{"preventDefaultContextMenuItems": true}'>
+      <div class="overview">
+        <Header view={view} busy={progress !== undefined} />
+        {progress && <ProgressLine progress={progress} />}
+        <Notices view={view} busy={progress !== undefined} />
+        {view.sheets.length > 0 && (
+          <Overview view={view} coming={progress?.metrics ?? []} state={state} change={change} />
+        )}
+      </div>
+      {layer && (
+        <LayerDetails view={view} address={open} layer={layer} onOpen={(next) => change({ open: next })} />
+      )}
+    </main>
+  );
+}

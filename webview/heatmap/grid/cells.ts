@@ -1,0 +1,85 @@
+import type { LayerFigures } from "../../../src/extension/panels/heatmap-messages";
+import { colourAt, css, inkOn } from "../../shared/colour";
+import { positionOf } from "../../shared/scale";
+import { describeReading, type Field, type Picture, type Reading } from "../readings";
+import { layoutOf, shortRole } from "./layout";
+
+/** A cell as both the page and the exported image draw it. Positions run from 0 to 1 along the scale. */
+export interface Cell {
+  layer: string;
+  reading: Reading;
+  text: string;
+  /** For screen readers. */
+  label: string;
+  paint?: { fill: string; ink: string; position: number; whisker?: [from: number, to: number] };
+}
+
+export interface CellGrid {
+  /** Bars suit a single column of layers, where there is room to show a length too. */
+  look: "tiles" | "bars";
+  corner: string;
+  columns: string[];
+  rows: { label: string; cells: (Cell | undefined)[] }[];
+}
+
+export type Palette = Pick<Picture, "metric" | "scale" | "compact">;
+
+export function cellOf({ metric, scale, compact }: Palette, layer: string, reading: Reading): Cell {
+  const label = `${layer}: ${describeReading(metric, reading)}`;
+  if (typeof reading === "string")
+    return { layer, reading, label, text: reading === "unmeasured" ? "" : "none" };
+  const { value, stderr } = reading;
+  const position = positionOf(scale, value);
+  const colour = colourAt(scale.ramp, position);
+  const whisker: [number, number] | undefined = stderr
+    ? [positionOf(scale, value - stderr), positionOf(scale, value + stderr)]
+    : undefined;
+  const paint = { fill: css(colour), ink: inkOn(colour), position, whisker };
+  return { layer, reading, label, text: compact(value), paint };
+}
+
+/** The grid of blocks and the list of other layers, whichever the field has. */
+export function gridsOf(picture: Picture, { layers, read }: Field): CellGrid[] {
+  const { columns, blocks, list } = layoutOf(layers);
+  const cell = (layer: LayerFigures | undefined) => layer && cellOf(picture, layer.name, read(layer));
+  const grids: CellGrid[] = [
+    {
+      look: "tiles",
+      corner: "Block",
+      columns: columns.map(shortRole),
+      rows: blocks.map((row) => ({ label: String(row.block), cells: row.layers.map(cell) })),
+    },
+    {
+      look: picture.difference ? "tiles" : "bars",
+      corner: "Layer",
+      columns: [picture.metric.title],
+      rows: list.map((layer) => ({ label: layer.name, cells: [cell(layer)] })),
+    },
+  ];
+  return grids.filter(({ rows }) => rows.length > 0);
+}
+
+export type Place = readonly [row: number, column: number];
+
+const PAGE = 10;
+
+/** Where a key moves the focus, skipping holes. Undefined for a key that is not for moving. */
+export function placeAfter({ rows, columns }: CellGrid, from: Place, key: string): Place | undefined {
+  const moves: Record<string, [down: number, right: number, cells: number]> = {
+    ArrowUp: [-1, 0, 1],
+    ArrowDown: [1, 0, 1],
+    ArrowLeft: [0, -1, 1],
+    ArrowRight: [0, 1, 1],
+    PageUp: [-1, 0, PAGE],
+    PageDown: [1, 0, PAGE],
+    Home: [0, -1, Infinity],
+    End: [0, 1, Infinity],
+  };
+  if (!Object.hasOwn(moves, key)) return undefined;
+  const [down, right, cells] = moves[key]!;
+  const ahead: Place[] = [from];
+  for (let [row, column] = from; rows[(row += down)] && columns[(column += right)] !== undefined;) {
+    if (rows[row]!.cells[column]) ahead.push([row, column]);
+  }
+  return ahead[Math.min(cells, ahead.length - 1)];
+}

@@ -1,0 +1,117 @@
+import type { ComponentChildren } from "preact";
+import { useRef, useState } from "preact/hooks";
+import type { Sheet } from "../../../src/extension/panels/heatmap-messages";
+import { type Cell, type CellGrid, type Place, placeAfter } from "./cells";
+import { Hover } from "./hover";
+
+interface GridProps {
+  label: string;
+  grid: CellGrid;
+  sheet: Sheet;
+  selected?: string;
+  /** Whether unmeasured cells are about to fill in. */
+  filling?: boolean;
+  describe(cell: Cell, column: number): ComponentChildren;
+  onOpen(layer: string): void;
+  onNote(layer: string): void;
+}
+
+const percent = (position: number) => `${100 * position}%`;
+
+function CellContent({ cell: { text, paint }, look }: { cell: Cell; look: CellGrid["look"] }) {
+  const whisker = paint?.whisker && (
+    <span class="whisker" style={{ left: percent(paint.whisker[0]), right: percent(1 - paint.whisker[1]) }} />
+  );
+  return look === "bars" && paint ? (
+    <>
+      <span class="track">
+        <span class="bar" style={{ width: percent(paint.position), background: paint.fill }} />
+        {whisker}
+      </span>
+      <span class="value">{text}</span>
+    </>
+  ) : (
+    <>
+      {text}
+      {whisker}
+    </>
+  );
+}
+
+/** One tab stop. Arrows move, Enter opens a layer, N adds a note, and hovering or focusing gives the figures. */
+export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, onNote }: GridProps) {
+  const table = useRef<HTMLTableElement>(null);
+  const [focused, setFocused] = useState<Place>([0, 0]);
+  const [hovered, setHovered] = useState<Place>();
+  const cellAt = ([row, column]: Place) => grid.rows[row]?.cells[column];
+  const elementAt = ([row, column]: Place) => table.current!.rows[row + 1]!.cells[column + 1]!;
+  const tabStop = cellAt(focused) ?? grid.rows[0]?.cells.find(Boolean);
+  const noted = new Set(sheet.notes.map(({ layer }) => layer));
+
+  function onKeyDown(event: KeyboardEvent, { layer }: Cell, place: Place) {
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    const next = placeAfter(grid, place, event.key);
+    if (next) elementAt(next).focus();
+    else if (event.key === "Enter" || event.key === " ") onOpen(layer);
+    else if (event.key === "n") onNote(layer);
+    else return event.key === "Escape" ? setHovered(undefined) : undefined;
+    event.preventDefault();
+  }
+
+  const draw = (cell: Cell | undefined, place: Place) =>
+    cell ? (
+      <td
+        role="gridcell"
+        class={`cell ${cell.paint ? "measured" : cell.reading} ${noted.has(cell.layer) ? "noted" : ""}`}
+        style={
+          grid.look === "tiles" && cell.paint ? { background: cell.paint.fill, color: cell.paint.ink } : {}
+        }
+        tabIndex={cell === tabStop ? 0 : -1}
+        aria-label={noted.has(cell.layer) ? `${cell.label}, has a note` : cell.label}
+        aria-selected={cell.layer === selected}
+        data-layer={cell.layer}
+        data-vscode-context={JSON.stringify({ webviewSection: "layer", ...sheet.owner, layer: cell.layer })}
+        onClick={() => (setHovered(undefined), onOpen(cell.layer))}
+        onKeyDown={(event) => onKeyDown(event, cell, place)}
+        onFocus={({ currentTarget }) => {
+          setFocused(place);
+          if (currentTarget.matches(":focus-visible")) setHovered(place);
+        }}
+        onBlur={() => setHovered(undefined)}
+        onPointerEnter={() => setHovered(place)}
+        onPointerLeave={() => setHovered(undefined)}
+      >
+        <CellContent cell={cell} look={grid.look} />
+      </td>
+    ) : (
+      <td role="gridcell" />
+    );
+
+  const hoveredCell = hovered && cellAt(hovered);
+  return (
+    <div class={`grid ${grid.look} ${grid.corner === "Layer" ? "named" : ""} ${filling ? "filling" : ""}`}>
+      <table ref={table} role="grid" aria-label={label} style={{ "--columns": grid.columns.length }}>
+        <thead>
+          <tr>
+            {[grid.corner, ...grid.columns].map((column) => (
+              <th scope="col" title={column}>
+                {column}
+              </th>
+            ))}
+          </tr>
+        </thead>
+        <tbody>
+          {grid.rows.map(({ label: name, cells }, row) => (
+            <tr key={name}>
+              <th scope="row" title={name}>
+                <bdi>{name}</bdi>
+              </th>
+              {cells.map((cell, column) => draw(cell, [row, column]))}
+            </tr>
+          ))}
+        </tbody>
+      </table>
+      {hoveredCell && <Hover anchor={elementAt(hovered)}>{describe(hoveredCell, hovered[1])}</Hover>}
+    </div>
+  );
+}

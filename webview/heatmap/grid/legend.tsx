@@ -1,0 +1,26 @@
+import { css } from "../../shared/colour";
+import { type Scale, ticksOf } from "../../shared/scale";
+
+interface LegendProps {
+  scale: Scale;
+  unit: string;
+  format(value: number): string;
+}
+
+export const captionOf = ({ log }: Scale, unit: string): string => (log ? `${unit}, log scale` : unit);
+
+export const Legend = ({ scale, unit, format }: LegendProps) => (
+  <div
+    class="legend"
+    role="img"
+    aria-label={`Colours from ${format(scale.low)} to ${format(scale.high)}, ${captionOf(scale, unit)}`}
+  >
+    <div class="ramp" style={{ background: `linear-gradient(to right, ${scale.ramp.map(css).join()})` }} />
+    <div class="ticks">
+      {ticksOf(scale, 3).map((tick) => (
+        <span>{format(tick)}</span>
+      ))}
+    </div>
+    <div class="unit">{unit}</div>
+  </div>
+);

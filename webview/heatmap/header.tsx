@@ -1,0 +1,103 @@
+import { formatDuration, plural } from "../../src/core/humanize";
+import type { HeatmapView, Progress } from "../../src/extension/panels/heatmap-messages";
+import { Banner } from "../shared/controls";
+import { Button, Icon, IconButton } from "../shared/toolkit";
+import { extension } from "./extension";
+import { titleOf } from "./readings";
+
+interface ViewProps {
+  view: HeatmapView;
+  busy: boolean;
+}
+
+const analyze = () => extension.send({ kind: "analyze", sheet: 0 });
+
+export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) {
+  const analysed = sheets.some(({ layers }) => layers.some(({ tokens }) => tokens !== undefined));
+  return (
+    <header class="stack">
+      {sheets.map(({ facts }, sheet) => (
+        <div key={sheet} class="heading">
+          <div class="names">
+            <h1>{titleOf(sheets, sheet)}</h1>
+            <p class="muted">{facts.join(" · ")}</p>
+          </div>
+          <div class="actions">
+            {trusted && subject.kind === "model" && (
+              <>
+                <Button appearance={analysed ? "secondary" : "primary"} disabled={busy} onClick={analyze}>
+                  Analyze
+                </Button>
+                <Button
+                  appearance={analysed ? "primary" : "secondary"}
+                  onClick={() => extension.send({ kind: "prune" })}
+                >
+                  Prune…
+                </Button>
+                <IconButton
+                  icon="database"
+                  label="Analyze on other data…"
+                  onClick={() => extension.send({ kind: "analyze", sheet, otherData: true })}
+                />
+              </>
+            )}
+            {trusted && (
+              <IconButton
+                icon="note"
+                label="Add a note"
+                onClick={() => extension.send({ kind: "addNote", sheet })}
+              />
+            )}
+          </div>
+        </div>
+      ))}
+    </header>
+  );
+}
+
+export const ProgressLine = ({ progress: { phase, share, secondsLeft } }: { progress: Progress }) => (
+  <div class="progress">
+    <progress aria-label={phase} value={share} />
+    <span class="muted">
+      {phase}
+      {secondsLeft !== undefined && `, ${formatDuration(secondsLeft)} left`}
+    </span>
+    <IconButton icon="debug-stop" label="Cancel" onClick={() => extension.send({ kind: "cancel" })} />
+  </div>
+);
+
+export function Notices({ view: { sheets, stale, failure, trusted }, busy }: ViewProps) {
+  const warnings = [...new Set(sheets.flatMap((sheet) => sheet.warnings))];
+  return (
+    <>
+      {failure && (
+        <Banner kind="error">
+          {failure.problem} {failure.fix}
+        </Banner>
+      )}
+      {!trusted && (
+        <Banner kind="info">
+          In Restricted Mode, SparseLens only inspects. Trust this workspace to analyze and prune.
+        </Banner>
+      )}
+      {stale && !busy && (
+        <Banner kind="warning" action={trusted && <Button onClick={analyze}>Analyze again</Button>}>
+          <strong>Stale.</strong> {stale}
+        </Banner>
+      )}
+      {warnings.length === 1 && <Banner kind="warning">{warnings[0]}</Banner>}
+      {warnings.length > 1 && (
+        <details class="warnings">
+          <summary>
+            <Icon name="warning" /> {plural(warnings.length, "warning")}
+          </summary>
+          <ul>
+            {warnings.map((warning) => (
+              <li key={warning}>{warning}</li>
+            ))}
+          </ul>
+        </details>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,81 @@
+import type { HeatmapView, Sheet } from "../../src/extension/panels/heatmap-messages";
+import { Facts } from "../shared/controls";
+import { formatShape } from "../shared/format";
+import { Icon } from "../shared/toolkit";
+import { extension } from "./extension";
+import { type Cell, gridsOf } from "./grid/cells";
+import { Grid } from "./grid/grid";
+import { describeReading, type Field, figuresOf, letterOf, type Picture, readingOf } from "./readings";
+import type { Stateful } from "./state";
+
+interface HeatmapProps extends Stateful {
+  view: HeatmapView;
+  picture: Picture;
+  filling: boolean;
+}
+
+export function Heatmap({ view: { sheets, stale }, picture, filling, state, change }: HeatmapProps) {
+  /** A layer that only the first run has is still drawn in the difference, and opens in that run. */
+  const addressOf = ({ sheet }: Field, layer: string) => ({
+    sheet: sheets[sheet]!.layers.some(({ name }) => name === layer) ? sheet : 0,
+    layer,
+  });
+  return (
+    <div class={`panes ${stale && !filling ? "stale" : ""}`}>
+      {picture.fields.map((field) => (
+        <div key={field.title} class="stack">
+          {picture.fields.length > 1 && <h2>{field.title}</h2>}
+          {gridsOf(picture, field).map((grid) => (
+            <Grid
+              key={grid.corner}
+              label={`${picture.metric.title} of ${field.title}, by ${grid.corner.toLowerCase()}`}
+              grid={grid}
+              sheet={sheets[field.sheet]!}
+              selected={state.open?.layer}
+              filling={filling}
+              describe={(cell) => <Card sheets={sheets} picture={picture} field={field} cell={cell} />}
+              onOpen={(layer) => change({ open: addressOf(field, layer) })}
+              onNote={(layer) => extension.send({ kind: "addNote", ...addressOf(field, layer) })}
+            />
+          ))}
+        </div>
+      ))}
+    </div>
+  );
+}
+
+function Card({
+  sheets,
+  picture,
+  field,
+  cell,
+}: {
+  sheets: Sheet[];
+  picture: Picture;
+  field: Field;
+  cell: Cell;
+}) {
+  const { metric, difference } = picture;
+  const layer = field.layers.find(({ name }) => name === cell.layer)!;
+  const inEachRun = sheets.map(({ layers }, sheet) => {
+    const own = layers.find(({ name }) => name === cell.layer);
+    return [
+      letterOf(sheet),
+      own ? describeReading(metric, readingOf(metric, own)) : "no such layer",
+    ] as const;
+  });
+  const figures = difference
+    ? [...inEachRun, [field.title, describeReading(metric, cell.reading)] as const]
+    : figuresOf(layer);
+  return (
+    <>
+      <strong>{layer.name}</strong> <span class="muted">{formatShape(layer.shape)}</span>
+      <Facts facts={figures} />
+      {sheets[field.sheet]!.notes.filter((note) => note.layer === layer.name).map(({ text }) => (
+        <p class="note">
+          <Icon name="note" /> {text}
+        </p>
+      ))}
+    </>
+  );
+}

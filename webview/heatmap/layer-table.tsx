@@ -1,0 +1,47 @@
+import { plural } from "../../src/core/humanize";
+import type { Sheet } from "../../src/extension/panels/heatmap-messages";
+import { Table } from "../shared/table";
+import { Icon, TextField } from "../shared/toolkit";
+import { layerColumns, layerRows } from "./layer-columns";
+import type { Stateful } from "./state";
+
+export function LayerTable({ sheets, state, change }: Stateful & { sheets: readonly Sheet[] }) {
+  const wanted = state.filter.trim().toLowerCase();
+  const rows = layerRows(sheets).filter(({ layer }) => layer.name.toLowerCase().includes(wanted));
+  const noted = new Set(sheets.flatMap(({ notes }) => notes.map(({ layer }) => layer)));
+  return (
+    <>
+      <div class="row">
+        <TextField
+          label="Filter layers"
+          placeholder="Filter layers"
+          value={state.filter}
+          onInput={(filter) => change({ filter })}
+        />
+        <span class="muted" role="status">
+          {plural(rows.length, "layer")}
+        </span>
+      </div>
+      <Table
+        label="Layers"
+        rows={rows}
+        columns={layerColumns(sheets)}
+        sort={state.sort}
+        onSort={(sort) => change({ sort })}
+        keyOf={({ layer }) => layer.name}
+        heading={({ layer: { name }, inSheet }) => (
+          <button
+            class="link path"
+            title={noted.has(name) ? `${name}, has a note` : name}
+            data-layer={name}
+            onClick={() => change({ open: { sheet: inSheet.findIndex(Boolean), layer: name } })}
+          >
+            <bdi>
+              {name} {noted.has(name) && <Icon name="note" />}
+            </bdi>
+          </button>
+        )}
+      />
+    </>
+  );
+}

@@ -1,0 +1,110 @@
+import type { LayerFigures, Metric } from "../../src/extension/panels/heatmap-messages";
+import { formatCompact, formatExact, formatWhole } from "../shared/format";
+
+export type MetricId = Metric | "sparsity" | "weights";
+
+export interface MetricInfo {
+  id: MetricId;
+  title: string;
+  unit: string;
+  meaning: string;
+  /** Whether its values span orders of magnitude. */
+  log: boolean;
+  /** A range that colours keep to whatever the values, so that noise does not look like structure. */
+  domain?: { low: number; high: number };
+  value(layer: LayerFigures): number | undefined;
+  stderr?(layer: LayerFigures): number | undefined;
+  /** By default every layer has one. */
+  appliesTo?(layer: LayerFigures): boolean;
+  compact(value: number): string;
+  exact(value: number): string;
+}
+
+const PLAIN = { compact: formatCompact, exact: formatExact };
+export const PERCENT = {
+  compact: (share: number) => `${formatCompact(100 * share)}%`,
+  exact: (share: number) => `${formatExact(100 * share)}%`,
+};
+
+export const METRICS: readonly MetricInfo[] = [
+  {
+    id: "entropy",
+    title: "Entropy",
+    unit: "bits per neuron",
+    meaning:
+      "How much neurons switch on and off. Near 0 the rectifier does nothing, so the layer is linear or dead.",
+    log: false,
+    value: ({ entropy }) => entropy,
+    appliesTo: ({ rectified }) => rectified,
+    ...PLAIN,
+  },
+  {
+    id: "hessian-trace",
+    title: "Hessian trace",
+    unit: "loss / weight²",
+    meaning: "How sharply the task loss curves in the layer's weights. Higher is more sensitive to pruning.",
+    log: true,
+    value: ({ hessianTrace }) => hessianTrace?.value,
+    stderr: ({ hessianTrace }) => hessianTrace?.stderr,
+    ...PLAIN,
+  },
+  {
+    id: "gram-trace",
+    title: "Gram trace",
+    unit: "input² per token",
+    meaning:
+      "The energy of the layer's input. High values mark large activations, where each weight matters more.",
+    log: true,
+    value: ({ gramTrace }) => gramTrace,
+    ...PLAIN,
+  },
+  {
+    id: "reconstruction-error",
+    title: "Reconstruction error",
+    unit: "share of output energy",
+    meaning: "How much pruning changes the layer's output. Lower is more redundant, and safer to prune.",
+    log: true,
+    value: ({ reconstructionError }) => reconstructionError,
+    ...PERCENT,
+  },
+  {
+    id: "sparsity",
+    title: "Sparsity",
+    unit: "share of weights",
+    meaning: "How many of the layer's weights are exactly zero.",
+    log: false,
+    domain: { low: 0, high: 1 },
+    value: ({ sparsity }) => sparsity,
+    ...PERCENT,
+  },
+  {
+    id: "weights",
+    title: "Size",
+    unit: "weights",
+    meaning: "How many weights the layer has, zeros included: where there is most to gain.",
+    log: true,
+    value: ({ shape: [rows, columns] }) => rows * columns,
+    compact: formatCompact,
+    exact: formatWhole,
+  },
+];
+
+export const metricOf = (id: MetricId): MetricInfo => METRICS.find((metric) => metric.id === id)!;
+
+export const isMeasured = (metric: MetricInfo, layers: readonly LayerFigures[]): boolean =>
+  layers.some((layer) => metric.value(layer) !== undefined);
+
+const MOST_TELLING_FIRST = [
+  "reconstruction-error",
+  "hessian-trace",
+  "gram-trace",
+  "entropy",
+  "sparsity",
+] as const;
+
+/** What to show until the user chooses: the most telling metric that is there or on its way. */
+export function defaultMetric(layers: readonly LayerFigures[], coming: readonly MetricId[]): MetricId {
+  const isTelling = (id: MetricId) =>
+    (id !== "sparsity" && coming.includes(id)) || layers.some((layer) => metricOf(id).value(layer));
+  return MOST_TELLING_FIRST.find(isTelling) ?? "weights";
+}

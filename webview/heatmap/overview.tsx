@@ -1,0 +1,102 @@
+import { useMemo } from "preact/hooks";
+import type { HeatmapView } from "../../src/extension/panels/heatmap-messages";
+import { sortRows } from "../shared/columns";
+import { Choice } from "../shared/controls";
+import { csvFile, pngFile } from "../shared/exports";
+import { Plot } from "../shared/plot";
+import { useTheme } from "../shared/theme";
+import { IconButton } from "../shared/toolkit";
+import { extension } from "./extension";
+import { gridsOf } from "./grid/cells";
+import { heatmapImage } from "./grid/image";
+import { Heatmap } from "./heatmap";
+import { layerColumns, layerRows } from "./layer-columns";
+import { LayerTable } from "./layer-table";
+import { MetricBar, Unmeasured } from "./metric-bar";
+import { defaultMetric, isMeasured, type MetricId, metricOf } from "./metrics";
+import { profileOf } from "./profile";
+import { pictureOf } from "./readings";
+import { Rounds } from "./rounds";
+import type { Stateful, Tab } from "./state";
+
+const TABS: { id: Tab; title: string }[] = [
+  { id: "heatmap", title: "Heatmap" },
+  { id: "depth", title: "Depth" },
+  { id: "table", title: "Table" },
+  { id: "rounds", title: "Rounds" },
+];
+
+interface OverviewProps extends Stateful {
+  view: HeatmapView;
+  /** The metrics that are being measured. */
+  coming: readonly MetricId[];
+}
+
+/** All the layers at once. */
+export function Overview({ view, coming, state, change }: OverviewProps) {
+  const { sheets } = view;
+  const theme = useTheme();
+  const layers = sheets.flatMap((sheet) => sheet.layers);
+  const metric = metricOf(state.metric ?? defaultMetric(layers, coming));
+  const log = state.log[metric.id] ?? metric.log;
+  const picture = useMemo(
+    () => pictureOf(sheets, metric, { mode: state.mode, log, dark: theme.dark }),
+    [sheets, metric, state.mode, log, theme],
+  );
+  const profile = useMemo(() => profileOf(picture), [picture]);
+  const tabs = TABS.filter(({ id }) => id !== "rounds" || sheets.some(({ rounds }) => rounds.length > 0));
+  const tab = tabs.some(({ id }) => id === state.tab) ? state.tab : "heatmap";
+  const filling = coming.includes(metric.id);
+  const drawable = filling || isMeasured(metric, layers);
+  const name = sheets.map(({ title }) => title).join("-vs-");
+
+  async function exportPng() {
+    const panes = picture.fields.map((field) => ({ title: field.title, grids: gridsOf(picture, field) }));
+    const plot = document.querySelector<HTMLCanvasElement>(".overview .plot canvas");
+    const file = plot
+      ? pngFile(`${name}-${tab}`, plot)
+      : pngFile(`${name}-${metric.id}`, heatmapImage(picture, panes, theme));
+    extension.send(await file);
+  }
+
+  function exportCsv() {
+    const columns = layerColumns(sheets);
+    extension.send(csvFile(`${name}-layers`, sortRows(layerRows(sheets), columns, state.sort), columns));
+  }
+
+  return (
+    <>
+      <div class="tab-bar">
+        <Choice label="View" look="tabs" options={tabs} chosen={tab} onChoose={(id) => change({ tab: id })} />
+        <IconButton icon="file-media" label="Export PNG" onClick={() => void exportPng()} />
+        <IconButton icon="table" label="Export CSV" onClick={exportCsv} />
+      </div>
+      {(tab === "heatmap" || tab === "depth") && (
+        <>
+          <MetricBar
+            sheets={sheets}
+            picture={picture}
+            drawable={drawable}
+            legend={tab === "heatmap"}
+            state={state}
+            change={change}
+          />
+          {!drawable && <Unmeasured view={view} metric={metric} busy={coming.length > 0} />}
+        </>
+      )}
+      {tab === "heatmap" && (
+        <Heatmap view={view} picture={picture} filling={filling} state={state} change={change} />
+      )}
+      {tab === "depth" && drawable && (
+        <Plot
+          tall
+          label={`${metric.title} across depth. The Table view has the same figures.`}
+          spec={profile}
+          onPick={(key) => change({ open: JSON.parse(key) })}
+        />
+      )}
+      {tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
+      {tab === "rounds" && <Rounds sheets={sheets} state={state} change={change} />}
+    </>
+  );
+}

@@ -1,0 +1,41 @@
+import type { LayerAddress, LayerFigures } from "../../src/extension/panels/heatmap-messages";
+import type { PlotSpec, Point, Series } from "../shared/plot-config";
+import { layoutOf, shortRole } from "./grid/layout";
+import { describeReading, type Field, letterOf, type Picture } from "./readings";
+
+/** A metric across depth: a line for each projection, or one through all the layers of a model with no blocks. */
+export function profileOf({ metric, fields, scale, difference, compact }: Picture): PlotSpec {
+  function pointsOf({ read, sheet }: Field, layer: LayerFigures | undefined, x: number): Point[] {
+    const reading = layer && read(layer);
+    if (!layer || typeof reading !== "object") return [];
+    const key = JSON.stringify({ sheet, layer: layer.name } satisfies LayerAddress);
+    const tip = `${layer.name}\n${describeReading(metric, reading)}`;
+    return [{ x, y: reading.value, stderr: reading.stderr, tip, key }];
+  }
+
+  const series = fields.flatMap((field, index): Series[] => {
+    const { columns, blocks, list } = layoutOf(field.layers);
+    const look = index < fields.length - 1 ? "dashed" : "line";
+    if (blocks.length === 0) {
+      const points = list.flatMap((layer, place) => pointsOf(field, layer, place + 1));
+      return [{ name: field.title, look, style: index, points }];
+    }
+    return columns.map((role, column) => ({
+      name: shortRole(role) + (fields.length > 1 ? ` (${letterOf(index)})` : ""),
+      look,
+      style: column,
+      points: blocks.flatMap(({ block, layers }) => pointsOf(field, layers[column], block)),
+    }));
+  });
+
+  const hasBlocks = fields.some(({ layers }) => layers.some(({ block }) => block !== undefined));
+  return {
+    x: { title: hasBlocks ? "Block" : "Layer, in running order", whole: true },
+    y: {
+      title: `${metric.title}${difference ? ", B − A" : ""} (${metric.unit})`,
+      log: scale.log,
+      format: compact,
+    },
+    series: series.filter(({ points }) => points.length > 0),
+  };
+}

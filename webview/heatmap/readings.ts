@@ -1,0 +1,96 @@
+import type { LayerFigures, Sheet } from "../../src/extension/panels/heatmap-messages";
+import { diverging, VIRIDIS } from "../shared/colour";
+import { withSign } from "../shared/format";
+import { type Scale, scaleAroundZero, scaleOver } from "../shared/scale";
+import { METRICS, type MetricInfo } from "./metrics";
+
+/** A metric's value for a layer, or why there is none. Neither reason is a zero. */
+export type Reading = { value: number; stderr?: number } | "not-applicable" | "unmeasured";
+
+export type PairMode = "side-by-side" | "difference";
+
+/** One metric over one set of layers: what a grid, or a family of lines, draws. */
+export interface Field {
+  title: string;
+  /** The sheet that its layers open in. */
+  sheet: number;
+  layers: readonly LayerFigures[];
+  read(layer: LayerFigures): Reading;
+}
+
+/** Fields under one scale. */
+export interface Picture {
+  metric: MetricInfo;
+  difference: boolean;
+  fields: Field[];
+  scale: Scale;
+  compact(value: number): string;
+}
+
+export function readingOf(metric: MetricInfo, layer: LayerFigures): Reading {
+  const value = metric.value(layer);
+  if (value !== undefined) return { value, stderr: metric.stderr?.(layer) };
+  return metric.appliesTo?.(layer) === false ? "not-applicable" : "unmeasured";
+}
+
+export const valueOf = (reading: Reading): number | undefined =>
+  typeof reading === "string" ? undefined : reading.value;
+
+export const letterOf = (sheet: number): string => "AB".charAt(sheet);
+
+export const titleOf = (sheets: readonly Sheet[], index: number): string =>
+  sheets.length > 1 ? `${letterOf(index)}: ${sheets[index]!.title}` : sheets[index]!.title;
+
+/** B − A. Errors of independent estimates add in quadrature. */
+export function differenceOf(sheets: readonly Sheet[], metric: MetricInfo): Field {
+  const [before, after] = sheets.map(({ layers }) => new Map(layers.map((layer) => [layer.name, layer])));
+  return {
+    title: "B − A",
+    sheet: 1,
+    layers: [...new Map([...before!, ...after!]).values()],
+    read({ name }) {
+      const [a, b] = [before!.get(name), after!.get(name)].map((layer) =>
+        layer ? readingOf(metric, layer) : "unmeasured",
+      ) as [Reading, Reading];
+      if (typeof a === "string") return a;
+      if (typeof b === "string") return b;
+      return { value: b.value - a.value, stderr: Math.hypot(a.stderr ?? 0, b.stderr ?? 0) || undefined };
+    },
+  };
+}
+
+export const fieldsOf = (sheets: readonly Sheet[], metric: MetricInfo): Field[] =>
+  sheets.map(({ layers }, sheet) => ({
+    title: titleOf(sheets, sheet),
+    sheet,
+    layers,
+    read: (layer) => readingOf(metric, layer),
+  }));
+
+export function pictureOf(
+  sheets: readonly Sheet[],
+  metric: MetricInfo,
+  { mode, log, dark }: { mode: PairMode; log: boolean; dark: boolean },
+): Picture {
+  const difference = sheets.length > 1 && mode === "difference";
+  const fields = difference ? [differenceOf(sheets, metric)] : fieldsOf(sheets, metric);
+  const values = fields.flatMap(({ layers, read }) => layers.flatMap((layer) => valueOf(read(layer)) ?? []));
+  const scale = difference
+    ? scaleAroundZero(values, diverging(dark))
+    : { ...scaleOver(values, log, VIRIDIS), ...(!log && metric.domain) };
+  const compact = (value: number) => withSign(difference ? value : 0, metric.compact(value));
+  return { metric, difference, fields, scale, compact };
+}
+
+export function describeReading(metric: MetricInfo, reading: Reading, format = metric.exact): string {
+  if (reading === "not-applicable") return `no ${metric.title.toLowerCase()}`;
+  if (reading === "unmeasured") return "not measured";
+  return format(reading.value) + (reading.stderr ? ` ± ${metric.compact(reading.stderr)}` : "");
+}
+
+/** Every figure that a layer has, in full. */
+export const figuresOf = (layer: LayerFigures): [name: string, value: string][] =>
+  METRICS.flatMap((metric) => {
+    const reading = readingOf(metric, layer);
+    return reading === "unmeasured" ? [] : [[metric.title, describeReading(metric, reading)]];
+  });

@@ -1,0 +1,25 @@
+import type { LayerAddress, Subject } from "../../src/extension/panels/heatmap-messages";
+import type { Sort } from "../shared/columns";
+import type { MetricId } from "./metrics";
+import type { PairMode } from "./readings";
+
+export type Tab = "heatmap" | "depth" | "table" | "rounds";
+
+/** The user's choices. The extension reads `subject` to restore the panel after a reload. */
+export interface State {
+  subject?: Subject;
+  tab: Tab;
+  metric?: MetricId;
+  log: Partial<Record<MetricId, boolean>>;
+  mode: PairMode;
+  sort?: Sort;
+  filter: string;
+  open?: LayerAddress;
+}
+
+export const INITIAL_STATE: State = { tab: "heatmap", log: {}, mode: "side-by-side", filter: "" };
+
+export interface Stateful {
+  state: State;
+  change(change: Partial<State>): void;
+}

@@ -1,0 +1,61 @@
+import type { ComponentChildren } from "preact";
+import { useId } from "preact/hooks";
+import { Icon } from "./toolkit";
+
+interface ChoiceProps<Id> {
+  label: string;
+  look?: "segments" | "tabs";
+  options: readonly { id: Id; title: string }[];
+  chosen: Id;
+  onChoose(id: Id): void;
+}
+
+/** One of a few options, all in sight. They are radio buttons underneath, so the keyboard just works. */
+export function Choice<Id extends string | number>(props: ChoiceProps<Id>) {
+  const { label, look = "segments", options, chosen, onChoose } = props;
+  const name = useId();
+  return (
+    <div role="radiogroup" aria-label={label} class={`choice ${look}`}>
+      {options.map(({ id, title }) => (
+        <label key={id}>
+          <input type="radio" name={name} checked={id === chosen} onChange={() => onChoose(id)} />
+          <span>{title}</span>
+        </label>
+      ))}
+    </div>
+  );
+}
+
+interface BannerProps {
+  kind: "info" | "warning" | "error";
+  action?: ComponentChildren;
+  children: ComponentChildren;
+}
+
+export const Banner = ({ kind, action, children }: BannerProps) => (
+  <div class={`banner ${kind}`} role={kind === "error" ? "alert" : "status"}>
+    <Icon name={kind} />
+    <div class="message">{children}</div>
+    {action}
+  </div>
+);
+
+/** Named values, in two columns. */
+export const Facts = ({ facts }: { facts: readonly (readonly [name: string, value: string])[] }) => (
+  <dl class="facts">
+    {facts.map(([name, value]) => (
+      <div key={name}>
+        <dt>{name}</dt>
+        <dd>{value}</dd>
+      </div>
+    ))}
+  </dl>
+);
+
+export const Section = (props: { title: string; help?: string; children: ComponentChildren }) => (
+  <section aria-label={props.title}>
+    <h3>{props.title}</h3>
+    {props.help && <p class="muted">{props.help}</p>}
+    {props.children}
+  </section>
+);
