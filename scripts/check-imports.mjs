@@ -41,6 +41,7 @@ function violation(file, specifier, typeOnly) {
       target.startsWith("webview/") || PURE.includes(target) || (typeOnly && MESSAGE_TYPES.test(target));
     return !allowed && `a panel may import from src only message types, ${PURE.join(" and ")}`;
   }
+  if (target === "package.json") return false;
   if (!target.startsWith("src/") || depthOf(file) < 0) return "it is outside the known layers";
   return depthOf(target) < depthOf(file) && "imports must point down the layers";
 }

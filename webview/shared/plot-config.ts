@@ -2,6 +2,12 @@ import type { ChartConfiguration, ChartDataset, Plugin, PointStyle } from "chart
 import { formatCompact } from "./format";
 import { seriesColour, type Theme } from "./theme";
 
+declare module "chart.js" {
+  interface PluginOptionsByType<TType> {
+    annotations: { theme: Theme };
+  }
+}
+
 export interface Point {
   x: number;
   y: number;
@@ -94,7 +100,7 @@ function axisOf({ title, log, whole, min, max, format = formatCompact }: Axis, t
 }
 
 /** Draws what chart.js has no option for: a background that exports keep, whiskers and point labels. */
-export const annotations: Plugin<"scatter" | "bar", { theme: Theme }> = {
+const annotations: Plugin<"scatter" | "bar", { theme: Theme }> = {
   id: "annotations",
   beforeDraw({ ctx, width, height }, _, { theme }) {
     ctx.fillStyle = theme.background;
@@ -144,7 +150,7 @@ export function configOf(
       interaction: { mode: "nearest", intersect: false },
       scales: { x: axisOf(x, theme), y: axisOf(y, theme) },
       plugins: {
-        ...{ annotations: { theme } },
+        annotations: { theme },
         legend: {
           display: alwaysLegend || series.filter(({ unlisted }) => !unlisted).length > 1,
           position: "bottom",

@@ -14,10 +14,8 @@ import { useEffect, useRef } from "preact/hooks";
 import { configOf, type PlotSpec, type Point } from "./plot-config";
 import { useTheme } from "./theme";
 
-Chart.register(
-  ...[BarController, ScatterController, BarElement, LineElement, PointElement],
-  ...[LinearScale, LogarithmicScale, Legend, Tooltip],
-);
+Chart.register(BarController, ScatterController, BarElement, LineElement, PointElement);
+Chart.register(LinearScale, LogarithmicScale, Legend, Tooltip);
 
 interface PlotProps {
   /** Says in words what the chart shows. */
