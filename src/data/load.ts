@@ -6,9 +6,10 @@ import { UserError } from "../core/errors";
 import { plural } from "../core/humanize";
 import type { Reporter } from "../core/reporter";
 import type { Model } from "../models/model";
-import { type DataOptions, type Dataset } from "./dataset";
+import { type DataOptions, type Dataset, subset } from "./dataset";
 import { joined } from "./join";
 import { type Purpose, Sampling } from "./sampling";
+import { isArrayFile, loadTensorData } from "./tensors/load";
 import { loadText } from "./text/load";
 
 /** All that is needed to draw the same samples again. */
@@ -26,8 +27,6 @@ export interface LoadedData {
   summary: DataSummary;
 }
 
-const isArrayFile = (file: string) => /\.np[yz]$/i.test(file);
-
 export async function loadData(
   model: Model,
   options: DataOptions,
@@ -38,9 +37,9 @@ export async function loadData(
   const isText = modality.kind === "text" && !options.files.some(isArrayFile);
   await checkOptions(options, purpose, modality.kind);
   const sampling = new Sampling(options, purpose);
-  if (!isText)
-    throw new UserError({ problem: "Only text can be read as data.", fix: "Use a text model and file." });
-  const { byFile, seqLen } = await loadText({ model, modality, options, sampling, reporter });
+  const { byFile, seqLen } = isText
+    ? await loadText({ model, modality, options, sampling, reporter })
+    : await loadArrays(model, options, sampling, reporter);
   const data = joined(byFile, options.files);
   if (data.size < sampling.wanted && sampling.wanted < Infinity) {
     const length = model.task === "causal-lm" && seqLen ? ` of ${seqLen} tokens` : "";
@@ -74,6 +73,15 @@ async function checkOptions({ files, samples }: DataOptions, purpose: Purpose, k
       });
     }
   }
+}
+
+async function loadArrays(model: Model, options: DataOptions, sampling: Sampling, reporter: Reporter) {
+  const parts = await sampling.fromEachFile(async (file, count) => {
+    const all = await loadTensorData(model, file, options, reporter);
+    const data = subset(all, sampling.choose(all.size, count));
+    return { data, length: data.size };
+  });
+  return { byFile: parts.map(({ data }) => data), seqLen: parts[0]!.data.sampleTypes.input_ids?.shape[0] };
 }
 
 /** Of a file's bytes, or of the names and bytes of all that a folder holds. */

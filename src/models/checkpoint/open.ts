@@ -8,7 +8,7 @@ import { convertToGguf, hasGgufArchitecture } from "./gguf/convert";
 import { readGguf } from "./gguf/read";
 import { ggufWriter } from "./gguf/write";
 import { readHf } from "./read-hf";
-import { type Source, tensorsOf, unchanged, type Writer } from "./source";
+import { changesTo, resizedSource, type Source, tensorsOf, type Writer } from "./source";
 import { hfWriter } from "./write-hf";
 
 export { findConfig } from "./folder";
@@ -63,10 +63,18 @@ function checkpointOf(
     outputFormats,
     tensors: new Map([...stored].map(([name, { shape }]) => [name, shape])),
     weights: { read: async (name) => find(name).read() },
+    resized(sizes, shapes) {
+      const smaller = resizedSource(source, sizes, shapes);
+      return checkpointOf(smaller, { format, files, tokenizer }, { hf: hfWriter(smaller) });
+    },
     tokenizer: () => (loaded ??= tokenizer()),
     savedPrecision: (name, options) => writerOf(options.format).precisionOf(find(name), options.precision),
     savedBytes: (changed, options) => writerOf(options.format).size(changed, options.precision),
     save: async (options) =>
-      writerOf(options.format).write(options.path, options.changes ?? unchanged, options.precision),
+      writerOf(options.format).write(
+        options.path,
+        options.changes ?? changesTo(new Set()),
+        options.precision,
+      ),
   };
 }

@@ -1,3 +1,4 @@
+import { applyEdits, modify } from "jsonc-parser";
 import { invariant, UserError } from "../../core/errors";
 import { sameShape, type Shape, type Tensor } from "../../core/tensor";
 import type { Chunks } from "../../formats/bytes";
@@ -49,6 +50,30 @@ export interface Writer {
 
 export const tensorsOf = ({ shards }: Source): StoredTensor[] => shards.flatMap((shard) => shard.tensors);
 
+/** Sets keys of the config, and gives tensors new shapes, whose values must then come from changes. */
+export function resizedSource(
+  source: Source,
+  sizes: Readonly<Record<string, number>>,
+  shapes: ReadonlyMap<string, Shape>,
+): Source {
+  const resized = (stored: StoredTensor): StoredTensor => {
+    const shape = shapes.get(stored.name);
+    const gone = () => {
+      throw new Error(`${stored.name} was resized, but given no new values.`);
+    };
+    return shape ? { ...stored, shape, bytes: gone, read: gone } : stored;
+  };
+  return {
+    ...source,
+    config: { ...source.config, ...sizes },
+    configText: Object.entries(sizes).reduce(
+      (text, [key, size]) => applyEdits(text, modify(text, [key], size, {})),
+      source.configText,
+    ),
+    shards: source.shards.map((shard) => ({ ...shard, tensors: shard.tensors.map(resized) })),
+  };
+}
+
 /** The tensor's latest values, encoded. An error says which tensor it was. */
 export async function* encoded(
   stored: StoredTensor,
@@ -65,7 +90,8 @@ export async function* encoded(
   }
 }
 
-export const unchanged: WeightChanges = {
-  has: () => false,
-  read: (name) => Promise.reject(new Error(`${name} has not changed.`)),
-};
+/** Says which tensors change, for planning, but has no values. */
+export const changesTo = (names: ReadonlySet<string>): WeightChanges => ({
+  has: (name) => names.has(name),
+  read: (name) => Promise.reject(new Error(`There are no new values for ${name}.`)),
+});

@@ -13,7 +13,7 @@ import {
 } from "../../formats/safetensors";
 import type { Precision, WeightChanges } from "../model";
 import { CONFIG, INDEX, WEIGHTS } from "./folder";
-import { encoded, type Source, type StoredTensor, unchanged, type Writer } from "./source";
+import { changesTo, encoded, type Source, type StoredTensor, tensorsOf, type Writer } from "./source";
 
 /** GGUF's block types, which safetensors cannot hold. Widening them to float32 loses nothing. */
 const isQuantized = ({ dtype }: StoredTensor) => dtype.startsWith("Q");
@@ -45,12 +45,23 @@ function shardName(index: number, count: number): string {
   return count === 1 ? WEIGHTS : `model-${padded(index + 1)}-of-${padded(count)}.safetensors`;
 }
 
+/** Some files store a tied head as a second copy of the embedding. Once that changes, the copy must go. */
+function isStaleCopy(source: Source, changes: WeightChanges, { name }: StoredTensor): boolean {
+  if (name !== "lm_head.weight" || source.config.tie_word_embeddings !== true || changes.has(name))
+    return false;
+  return tensorsOf(source).some(
+    (other) => /(embed_tokens|wte|embeddings)\.weight$/.test(other.name) && changes.has(other.name),
+  );
+}
+
 /** The shards, and the text files that describe them. */
 function plan(source: Source, changes: WeightChanges, precision?: Precision) {
   const shards = source.shards.map(({ metadata, tensors }, index) => ({
     name: shardName(index, source.shards.length),
     metadata: { format: "pt", ...metadata },
-    tensors: tensors.map((stored) => outputOf(stored, changes, precision)),
+    tensors: tensors
+      .filter((stored) => !isStaleCopy(source, changes, stored))
+      .map((stored) => outputOf(stored, changes, precision)),
   }));
   const config = precision
     ? source.configText.replace(/("(?:torch_)?dtype"\s*:\s*)"b?float\d+"/g, `$1"${precision}"`)
@@ -68,8 +79,8 @@ function plan(source: Source, changes: WeightChanges, precision?: Precision) {
 export const hfWriter = (source: Source): Writer => ({
   precisionOf,
 
-  size(_changed, precision) {
-    const { shards, texts, tensorsSize } = plan(source, unchanged, precision);
+  size(changed, precision) {
+    const { shards, texts, tensorsSize } = plan(source, changesTo(changed), precision);
     return total([
       tensorsSize,
       ...shards.map(({ tensors, metadata }) => safetensorsHeader(tensors, metadata).length),

@@ -8,7 +8,7 @@ import { field, type Metadata } from "../../../formats/gguf/values";
 import { encodeFloats } from "../../../formats/precision";
 import { precisionOfDtype } from "../../../formats/safetensors";
 import type { Precision, WeightChanges } from "../../model";
-import { encoded, type StoredTensor, unchanged, type Writer } from "../source";
+import { changesTo, encoded, type StoredTensor, type Writer } from "../source";
 import { isInterleaved, reorderRows } from "./tensors";
 
 /** What goes into a GGUF file. */
@@ -76,11 +76,7 @@ function withFileType(metadata: Metadata, tensors: GgufOutput[], retyped: boolea
 export const ggufWriter = (contents: () => GgufContents): Writer => ({
   precisionOf,
   size(changed, precision) {
-    const { metadata, tensors } = plan(
-      contents(),
-      { ...unchanged, has: (name) => changed.has(name) },
-      precision,
-    );
+    const { metadata, tensors } = plan(contents(), changesTo(changed), precision);
     return ggufBytes(metadata, tensors);
   },
   write(file, changes, precision) {
