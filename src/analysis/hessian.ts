@@ -106,7 +106,7 @@ export async function hessianTraces(options: HessianOptions): Promise<HessianTra
 }
 
 /** Multiplications in the forward pass of one probe's batch. A probe costs about ten such passes. */
-const PROBE_WORK = 1e9;
+const PROBE_WORK = 2e8;
 
 async function samplesPerProbe({ model, data, runtime }: HessianOptions): Promise<number> {
   const types = batchTypes(data, 1);
