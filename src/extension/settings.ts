@@ -17,8 +17,9 @@ export class Settings {
   /** For the `resources` of any request. */
   resources(): Resources {
     const gigabytes = read<number>("memoryBudgetGB");
+    const device = read<Resources["device"]>("device");
     return {
-      device: read("device"),
+      device: device === "auto" ? undefined : device,
       threads: read("threads"),
       memoryBudget: gigabytes && Math.round(gigabytes * BYTES_PER_GB),
     };

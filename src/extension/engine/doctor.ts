@@ -17,7 +17,7 @@ export function registerDoctor({ commands, engine, settings, log }: Services): v
           detail: fix,
           value: available ? device : undefined,
         })),
-      ].map((choice) => ({ ...choice, picked: choice.value === settings.resources().device }));
+      ].map((choice) => ({ ...choice, picked: choice.value === (settings.resources().device ?? "auto") }));
     });
     await settings.setDevice(
       await pick({ title: "SparseLens Devices", placeholder: "Choose where models run", choices }),

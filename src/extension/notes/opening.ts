@@ -16,7 +16,6 @@ export function runOpening(note: string, { path: file, name, record }: Run): str
   const { input, output } = record;
   const rows = [
     ["", "Before", "After"],
-    ["---", "---:", "---:"],
     ...scoreChanges(record).map(({ name, before, after }) => [name, before ?? "", after]),
     ["size on disk", formatBytes(input.bytes), formatBytes(output.bytes)],
     ["zeros in prunable layers", "", formatShare(record.sparsity)],
@@ -27,11 +26,24 @@ export function runOpening(note: string, { path: file, name, record }: Run): str
     `# ${escapeMarkdown(name)}`,
     `${linkTo(note, file, "This run")} pruned ${modelLink(note, input.path)} on ${when}, in ${formatDuration(record.seconds)}.`,
     "## Recipe",
-    fenced("yaml", recipeFromRequest(record.request, path.dirname(note))),
+    fenced("yaml", withoutComments(recipeFromRequest(record.request, path.dirname(note)))),
     "## Results",
-    rows.map((cells) => `| ${cells.join(" | ")} |`).join("\n"),
+    table(rows),
     ...record.warnings.map((warning) => `> Warning: ${escapeMarkdown(warning)}`),
   ].join("\n\n");
+}
+
+const withoutComments = (yaml: string) => yaml.replace(/^(#.*)?\n/gm, "");
+
+/** Aligned, since a note is read as source more often than rendered. Figures go to the right. */
+function table([header = [], ...rows]: string[][]): string {
+  const widths = header.map((title, column) =>
+    Math.max(title.length, ...rows.map((row) => row[column]!.length)),
+  );
+  const rule = widths.map((width, column) => (column === 0 ? "" : ":").padStart(width, "-"));
+  const pad = (cell: string, column: number) =>
+    column === 0 ? cell.padEnd(widths[0]!) : cell.padStart(widths[column]!);
+  return [header, rule, ...rows].map((cells) => `| ${cells.map(pad).join(" | ")} |`).join("\n");
 }
 
 /** The fence is longer than any run of backticks inside. */

@@ -34,6 +34,9 @@ export function registerConfigThreads({ context, commands, notes }: Services): v
       const thread =
         old.find(({ range }) => range?.start.line === line) ??
         controller.createCommentThread(document.uri, new vscode.Range(line, 0, line, 0), []);
+      // A note that has just been added is shown. Those that were there already wait in the gutter.
+      if (threads.has(document) && !old.includes(thread))
+        thread.collapsibleState = vscode.CommentThreadCollapsibleState.Expanded;
       thread.label = `Note on ${group[0]!.key}`;
       thread.canReply = vscode.workspace.isTrusted;
       // A string body is shown as plain text.
@@ -59,8 +62,6 @@ export function registerConfigThreads({ context, commands, notes }: Services): v
     await notes.add((await modelOf(document))!, lineAnchor(line, document.lineAt(line).text), text);
     await sync(document);
     if (thread.comments.length === 0) thread.dispose();
-    const saved = threads.get(document)?.find(({ range }) => range?.start.line === line);
-    if (saved) saved.collapsibleState = vscode.CommentThreadCollapsibleState.Expanded;
   });
 
   context.subscriptions.push(

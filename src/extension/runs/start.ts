@@ -14,9 +14,7 @@ const NEXT_STEPS: Record<string, string> = {
 /** Queues a pruning, and says how it went. */
 export async function startRun({ engine, runs }: Services, request: PruneRequest): Promise<void> {
   try {
-    announce(
-      await runs.add(await engine.run("prune", request, { title: `Making ${modelName(request.out)}` })),
-    );
+    announce(await runs.add(await engine.run("prune", request, { title: modelName(request.out) })));
   } finally {
     await runs.refreshUnfinished(request.out);
   }

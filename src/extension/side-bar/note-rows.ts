@@ -11,7 +11,8 @@ export async function noteRows({ notes, runs }: Services): Promise<Row[]> {
   return (await notes.notebooks()).map(({ file, run, sections }) => {
     const children = sections.filter(({ text }) => text).map((section) => sectionRow(file, section));
     return {
-      id: file,
+      // A row keeps its folding by id, so it gets a new one to unfold with its first note.
+      id: `${children.length > 0}:${file}`,
       label: path.basename(file, NOTEBOOK_EXTENSION),
       description: run && !living.has(run.id) ? "run deleted" : undefined,
       iconPath: icon("notebook"),

@@ -39,7 +39,7 @@ const finishedRow = (run: Run): Row => ({
     run.record.warnings.length > 0
       ? icon("warning", "list.warningForeground")
       : icon("pass", "testing.iconPassed"),
-  contextValue: "sparselens.run",
+  contextValue: `sparselens.run:${run.record.method}`,
   command: onClick("sparselens.openRun", run.path),
   describe: async () => tooltipOf(run),
 });

@@ -63,6 +63,22 @@ export function pick<Value>({ placeholder, choices, typed, ...position }: Questi
   });
 }
 
+/** Asks for one or more of the rows. Those that are `picked` start out ticked. Throws as `pick` does. */
+export function pickMany<Value>(
+  placeholder: string,
+  choices: Choice<Value>[],
+  position: Position,
+): Promise<Value[]> {
+  const box = vscode.window.createQuickPick<Choice<Value>>();
+  Object.assign(box, { placeholder, canSelectMany: true, matchOnDescription: true, items: choices });
+  box.selectedItems = choices.filter((choice) => choice.picked);
+  return ask(box, position, async (answer) => {
+    box.onDidAccept(
+      () => box.selectedItems.length > 0 && answer(box.selectedItems.map(({ value }) => value!)),
+    );
+  });
+}
+
 export interface Prompt extends Position {
   prompt: string;
   value?: string;
@@ -82,7 +98,7 @@ export function enter({ prompt, value = "", objection, ...position }: Prompt): P
 }
 
 function ask<Value>(
-  box: vscode.InputBox | vscode.QuickPick<Choice<Value>>,
+  box: vscode.InputBox | vscode.QuickPick<vscode.QuickPickItem>,
   { title, step, totalSteps, canGoBack }: Position,
   listen: (answer: (value: Value) => void) => Promise<void>,
 ): Promise<Value> {

@@ -1,10 +1,9 @@
 import { existsSync } from "node:fs";
-import path from "node:path";
 import * as vscode from "vscode";
 import { formatBytes } from "../../core/humanize";
 import type { DataOptions } from "../../data/dataset";
 import type { DataPurpose, Settings } from "../settings";
-import { browse, type Choice, pick, type Position } from "../ui/pick";
+import { browse, type Choice, pick, pickMany, type Position, untilBack } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { DATA_EXTENSIONS, dataBeside, looksLikeData } from "./data-files";
 import { FOREIGN_FOLDERS } from "./file-index";
@@ -18,6 +17,9 @@ const PLACEHOLDERS: Record<DataPurpose, string> = {
   evaluation: "Choose held-out data on which to score the model before and after",
 };
 
+/** A row that gives files, perhaps by a further question. */
+type Answer = Choice<() => Promise<string[]>>;
+
 const memoryKey = (model: string, purpose: DataPurpose) => `data.v1:${purpose}:${model}`;
 
 /** Which data goes with which model. Sample counts and lengths come from the settings. */
@@ -29,12 +31,10 @@ export class DataChooser {
 
   /** With no questions: the last choice for this model, else the setting, else data that came with it. */
   known(model: string, purpose: DataPurpose = "calibration"): DataOptions | undefined {
-    const last = this.memory.get<string>(memoryKey(model, purpose));
-    const file =
-      last && existsSync(last)
-        ? last
-        : (this.settings.defaultData(model, purpose) ?? dataBeside(model, purpose));
-    return file === undefined ? undefined : this.optionsFor(file, model, purpose);
+    const last = this.memory.get<string[]>(memoryKey(model, purpose));
+    if (last?.every(existsSync)) return this.optionsFor(last, model, purpose);
+    const file = this.settings.defaultData(model, purpose) ?? dataBeside(model, purpose);
+    return this.optionsFor(file === undefined ? [] : [file], model, purpose);
   }
 
   /** What is known, else the user's pick. May throw Cancelled. */
@@ -48,58 +48,67 @@ export class DataChooser {
     purpose: DataPurpose = "calibration",
     position: Position = { title: "SparseLens" },
   ): Promise<DataOptions> {
-    const choices = this.candidates(model, purpose);
-    return this.accept(
-      await pick({ ...position, placeholder: PLACEHOLDERS[purpose], choices }),
-      model,
-      purpose,
-    );
+    return (await this.ask(model, purpose, position, []))!;
   }
 
   /** The same, for data that the user may do without. */
-  async pickOrNone(
+  pickOrNone(model: string, purpose: DataPurpose, position: Position): Promise<DataOptions | undefined> {
+    return this.ask(model, purpose, position, [{ label: "$(circle-slash) None", value: async () => [] }]);
+  }
+
+  private async ask(
     model: string,
     purpose: DataPurpose,
     position: Position,
+    more: Answer[],
   ): Promise<DataOptions | undefined> {
-    const none = { label: "$(circle-slash) None", value: false as const };
-    const choices = this.candidates(model, purpose).then((files) => [...files, none]);
-    const file = await pick<string | null | false>({
-      ...position,
-      placeholder: PLACEHOLDERS[purpose],
-      choices,
+    const placeholder = PLACEHOLDERS[purpose];
+    const choices = this.candidates(model, purpose).then((files): Answer[] => {
+      const several: Answer = {
+        label: "$(files) Several Files…",
+        description: "such as one for each task",
+        value: () => pickMany(placeholder, files, { ...position, canGoBack: true }),
+      };
+      const elsewhere: Answer = {
+        label: "$(folder-opened) Browse…",
+        alwaysShow: true,
+        value: async () => [await browse({ title: placeholder, defaultUri: vscode.Uri.file(homeOf(model)) })],
+      };
+      const singles = files.map((file) => ({ ...file, value: async () => [file.value!] }));
+      return [
+        ...singles,
+        ...(purpose === "calibration" && files.length > 1 ? [several] : []),
+        elsewhere,
+        ...more,
+      ];
     });
-    return file === false ? undefined : this.accept(file, model, purpose);
+    let files: string[] | undefined;
+    while (!files) {
+      const answer = await pick({ ...position, placeholder, choices });
+      await untilBack(async () => (files = await answer()));
+    }
+    await this.memory.update(memoryKey(model, purpose), files);
+    return this.optionsFor(files, model, purpose);
   }
 
-  private async accept(chosen: string | null, model: string, purpose: DataPurpose): Promise<DataOptions> {
-    const file =
-      chosen ?? (await browse({ title: PLACEHOLDERS[purpose], defaultUri: vscode.Uri.file(homeOf(model)) }));
-    await this.memory.update(memoryKey(model, purpose), file);
-    return this.optionsFor(file, model, purpose);
+  private optionsFor(files: string[], model: string, purpose: DataPurpose): DataOptions | undefined {
+    return files.length > 0 ? { files, ...this.settings.sampling(model, purpose) } : undefined;
   }
 
-  private optionsFor(file: string, model: string, purpose: DataPurpose): DataOptions {
-    return { files: [file], ...this.settings.sampling(model, purpose) };
-  }
-
-  /** Null stands for browsing. */
-  private async candidates(model: string, purpose: DataPurpose): Promise<Choice<string | null>[]> {
+  private async candidates(model: string, purpose: DataPurpose): Promise<Choice<string>[]> {
     const glob = `**/*.{${DATA_EXTENSIONS.join(",")}}`;
     const found = await vscode.workspace.findFiles(glob, FOREIGN_FOLDERS, MAX_CANDIDATES);
     const others = found.map((uri) => uri.fsPath).filter(looksLikeData);
-    const files = new Set([...(this.known(model, purpose)?.files ?? []), ...others.sort()]);
-    const rows = [...files].map(async (file) => {
+    const known = this.known(model, purpose)?.files ?? [];
+    const rows = [...new Set([...known, ...others.sort()])].map(async (file) => {
       const stats = await statOrNothing(file);
       return {
-        label: `$(file) ${withoutIcons(path.basename(file))}`,
-        description: withoutIcons(`${displayPath(file)} · ${stats ? formatBytes(stats.size) : "not found"}`),
+        label: `$(file) ${withoutIcons(displayPath(file))}`,
+        description: stats ? formatBytes(stats.size) : "not found",
+        picked: known.includes(file),
         value: file,
       };
     });
-    return [
-      ...(await Promise.all(rows)),
-      { label: "$(folder-opened) Browse…", alwaysShow: true, value: null },
-    ];
+    return Promise.all(rows);
   }
 }

@@ -1,12 +1,15 @@
 import picomatch from "picomatch";
 import * as vscode from "vscode";
 import { messageOf } from "../../core/errors";
+import { PARTIAL_SUFFIX } from "../../jobs/run-record";
 import { isWithin, statOrNothing } from "./paths";
 
 /** Folders that hold other people's files. */
 export const FOREIGN_FOLDERS = "**/{node_modules,.git,.venv,venv,site-packages}/**";
 
 const SETTLE_MS = 200;
+/** Past this many events at once, a search is cheaper than looking at each. */
+const MAX_SINGLE_EVENTS = 100;
 
 export interface IndexOptions<Item> {
   glob: string;
@@ -24,8 +27,10 @@ export class FileIndex<Item> implements vscode.Disposable {
 
   private readonly entries = new Map<string, { stamp: string; item: Item | undefined }>();
   private readonly subscriptions: vscode.Disposable[] = [this.changed];
+  private readonly touched = new Set<vscode.Uri>();
   private firstScan: Promise<void> | undefined;
-  private nextScan: NodeJS.Timeout | undefined;
+  private settling: NodeJS.Timeout | undefined;
+  private updates: Promise<void> = Promise.resolve();
 
   constructor(private readonly options: IndexOptions<Item>) {}
 
@@ -35,46 +40,64 @@ export class FileIndex<Item> implements vscode.Disposable {
   }
 
   /** Reads files now, without waiting for the watcher. They may lie outside the workspace. */
-  async update(...files: string[]): Promise<void> {
-    const changes = await Promise.all(files.map((file) => this.load(file)));
-    if (changes.includes(true)) this.changed.fire();
+  update(...files: string[]): Promise<void> {
+    return this.reload(() => files);
   }
 
   async refresh(): Promise<void> {
-    const found = await vscode.workspace.findFiles(this.options.glob, FOREIGN_FOLDERS);
-    const known = [...this.entries.keys(), ...(this.options.also ?? [])];
-    await this.update(...new Set([...known, ...found.map((uri) => uri.fsPath)]));
+    const { glob, also = [] } = this.options;
+    const found = await vscode.workspace.findFiles(glob, FOREIGN_FOLDERS);
+    await this.reload(() => [...this.entries.keys(), ...also, ...found.map((uri) => uri.fsPath)]);
   }
 
   dispose(): void {
-    clearTimeout(this.nextScan);
+    clearTimeout(this.settling);
     for (const subscription of this.subscriptions) subscription.dispose();
   }
 
   private start(): Promise<void> {
-    const matches = picomatch(this.options.glob, { dot: true });
-    const foreign = picomatch(FOREIGN_FOLDERS, { dot: true });
-    // A folder that is moved or deleted is reported alone, without its files, so everything is watched.
-    const onEvent = async (uri: vscode.Uri) => {
-      if (foreign(vscode.workspace.asRelativePath(uri, false))) return;
-      if (matches(uri.path)) return this.update(uri.fsPath);
-      if ((await statOrNothing(uri.fsPath))?.isDirectory()) return this.refreshSoon();
-      await this.update(...[...this.entries.keys()].filter((file) => isWithin(file, uri.fsPath)));
+    const onEvent = (uri: vscode.Uri) => {
+      this.touched.add(uri);
+      this.settling ??= setTimeout(() => void this.catchUp(), SETTLE_MS);
     };
+    // A folder that is moved or deleted is reported alone, without its files, so everything is watched.
     const watcher = vscode.workspace.createFileSystemWatcher("**/*");
     this.subscriptions.push(
       watcher,
       watcher.onDidCreate(onEvent),
       watcher.onDidChange(onEvent),
       watcher.onDidDelete(onEvent),
-      vscode.workspace.onDidChangeWorkspaceFolders(() => this.refreshSoon()),
+      vscode.workspace.onDidChangeWorkspaceFolders(() => this.refresh()),
     );
     return this.refresh();
   }
 
-  private refreshSoon(): void {
-    clearTimeout(this.nextScan);
-    this.nextScan = setTimeout(() => void this.refresh(), SETTLE_MS);
+  private async catchUp(): Promise<void> {
+    const touched = [...this.touched];
+    this.touched.clear();
+    this.settling = undefined;
+    if (touched.length > MAX_SINGLE_EVENTS) return this.refresh();
+    const matches = picomatch(this.options.glob, { dot: true });
+    const foreign = picomatch(FOREIGN_FOLDERS, { dot: true });
+    const ours = touched.filter((uri) => !foreign(vscode.workspace.asRelativePath(uri, false)));
+    // A run's scratch folders come and go all the time, and hold nothing worth a search.
+    const outsideRuns = ours.filter((uri) => !uri.path.includes(`${PARTIAL_SUFFIX}/`));
+    const stats = await Promise.all(outsideRuns.map((uri) => statOrNothing(uri.fsPath)));
+    if (stats.some((each) => each?.isDirectory())) return this.refresh();
+    await this.reload(() => [
+      ...ours.filter((uri) => matches(uri.path)).map((uri) => uri.fsPath),
+      ...[...this.entries.keys()].filter((file) => ours.some((uri) => isWithin(file, uri.fsPath))),
+    ]);
+  }
+
+  /** One at a time, or a slow read could bring back a file that has since been deleted. */
+  private reload(files: () => string[]): Promise<void> {
+    this.updates = this.updates.then(async () => {
+      let changed = false;
+      for (const file of new Set(files())) changed = (await this.load(file)) || changed;
+      if (changed) this.changed.fire();
+    });
+    return this.updates;
   }
 
   /** Whether anything changed. */

@@ -216,7 +216,8 @@ export class Editor {
       try {
         await this.page.keyboard.press("F1");
         await this.page.locator(".quick-input-box input").fill(query, { timeout: 3000 });
-        return await this.rows(row).first().click({ timeout: 3000 });
+        await this.rows(row).first().click({ timeout: 3000 });
+        return await this.page.mouse.move(0, 0);
       } catch (error) {
         if (attempt === 10) throw error;
         await this.page.keyboard.press("Escape");
