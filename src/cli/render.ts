@@ -126,7 +126,7 @@ export function renderRun(record: RunRecord): string {
   const targetColumn: Column<PrunedLayer> = {
     title: "target",
     align: "left",
-    cell: ({ target, spared }) => shown(target, targetText) ?? `dense: ${spared}`,
+    cell: ({ target, spared }) => (spared ? `dense: ${spared}` : shown(target, targetText)),
   };
   return paragraphs(
     dryRun

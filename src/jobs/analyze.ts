@@ -93,7 +93,7 @@ export async function analyze(request: AnalyzeRequest, jobReporter: JobReporter)
 
 function planPreview(model: Model, step = DEFAULT_PREVIEW): Preview {
   const plan = planStep(model, { ...step, target: step.target ?? DEFAULT_PREVIEW.target });
-  if (plan.method.kind === "layerwise") return { ...plan, method: plan.method };
+  if (plan.method.kind === "layerwise" && !plan.method.follows) return { ...plan, method: plan.method };
   throw new UserError({
     problem: `${plan.method.id} works on the whole model at once, so its layer errors cannot be previewed.`,
     fix: "Preview a method such as wanda or sparsegpt, or prune and read the errors in the run record.",
@@ -108,7 +108,7 @@ async function measureForward(
   reporter: JobReporter,
   update: Update,
 ): Promise<void> {
-  const { model, runtime, sources } = pass;
+  const { model, runtime } = pass;
   const statistics = [
     ...(metrics.includes("gram-trace") ? [columnSquares] : []),
     ...(preview ? [gram, ...statisticsOf(preview)] : []),
@@ -116,7 +116,7 @@ async function measureForward(
   let done = 0;
   reporter.progress("Analysing", done, model.layers.length);
   for await (const visit of stagesWithLayers(pass)) {
-    const meter = new InputMeter(visit.layers, statistics, preview?.method.perFile ? sources.length : 0);
+    const meter = new InputMeter(visit.layers, statistics);
     const signs = new SignMeter();
     const probes = [meter.probe, ...(metrics.includes("entropy") ? [signs.probe] : [])];
     done += visit.layers.length;

@@ -78,13 +78,22 @@ export async function stage(folder: string, destination: Destination): Promise<s
   return path.join(folder, path.basename(destination.path));
 }
 
+/** Files beside an output file that would describe the model that was there before. */
+const COMPANIONS = [
+  RECORD_NAME,
+  FACTORS_NAME,
+  "config.json",
+  "preprocessor_config.json",
+  "tokenizer.json",
+  "tokenizer_config.json",
+];
+
 /** Moves a finished output into place. It appears by one rename, so it is there whole or not at all. */
 export async function publish(model: Model, staged: string, destination: Destination): Promise<void> {
   await requireWritable(model, destination);
   if (destination.format === "hf") return publishFolder(staged, destination.path);
-  for (const name of [RECORD_NAME, FACTORS_NAME]) {
+  for (const name of COMPANIONS)
     await rm(companionOf(destination.path, destination.format, name), { force: true });
-  }
   // Data files go before the file that refers to them, and the record, which announces the run, goes last.
   const rank = (name: string) => (name.endsWith(RECORD_NAME) ? 2 : Number(name === path.basename(staged)));
   for (const name of (await readdir(path.dirname(staged))).sort((a, b) => rank(a) - rank(b))) {

@@ -1,22 +1,15 @@
 import { METHODS } from "../methods/registry";
 import { openModel } from "../models/open";
+import { missingFactors } from "./factors";
 import type { MethodSummary } from "./reports";
 
 export async function listMethods(request: { model?: string }): Promise<MethodSummary[]> {
   const model = request.model === undefined ? undefined : await openModel(request.model);
-  return METHODS.map((method) => {
-    const { id, title, summary, paper, departures, needs, targets, options, presets } = method;
-    return {
-      id,
-      title,
-      summary,
-      paper,
-      departures,
-      needs,
-      targets,
-      options,
-      presets,
-      objection: model && method.objection?.(model),
-    };
-  });
+  return Promise.all(
+    METHODS.map(async (method) => {
+      const { id, title, summary, paper, departures, needs, targets, options, presets } = method;
+      const objection = model && (method.objection?.(model) ?? (await missingFactors(model, method)));
+      return { id, title, summary, paper, departures, needs, targets, options, presets, objection };
+    }),
+  );
 }

@@ -22,6 +22,9 @@ export interface StepPlan {
   readonly warnings: readonly string[];
 }
 
+/** What a method that takes no target is given. */
+const AS_IT_IS: Target = { kind: "unstructured", sparsity: 0 };
+
 export const needsData = ({ method, refine, budget }: StepPlan): boolean =>
   method.needs !== "nothing" || refine > 0 || budget !== "uniform";
 
@@ -40,7 +43,7 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
     model,
     [...new Set([target, ...ruled.values()])].filter((each) => each !== undefined),
   );
-  requireConsistent(method, target, refine, budget);
+  requireConsistent({ method, options, target, refine, budget });
 
   const matching = (patterns: string[]) =>
     new Set(patterns.flatMap((pattern) => matchLayers(model.layers, pattern)));
@@ -50,7 +53,7 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
   const spared = new Map<Layer, string>();
   const warnings: string[] = [];
   for (const layer of model.layers) {
-    const wanted = ruled.get(layer) ?? target;
+    const wanted = method.targets.length === 0 ? AS_IT_IS : (ruled.get(layer) ?? target);
     if (excluded.has(layer)) spared.set(layer, "excluded");
     else if (!wanted || !(included.has(layer) || ruled.has(layer))) spared.set(layer, "not included");
     else if (ruled.has(layer) && sparsityOf(wanted) === 0) spared.set(layer, "left dense by a rule");
@@ -85,6 +88,14 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
 const TARGET_KINDS = { unstructured: "a sparsity such as 0.5", pattern: "a pattern such as 2:4" };
 
 function requireApplicable(method: Method, model: Architecture, targets: readonly Target[]): void {
+  if (method.targets.length === 0) {
+    const objection =
+      targets.length > 0
+        ? { problem: `${method.id} takes no target.`, fix: "Leave out the sparsity or pattern." }
+        : method.objection?.(model);
+    if (objection) throw new UserError(objection);
+    return;
+  }
   const fix = `Give ${method.targets.map((kind) => TARGET_KINDS[kind]).join(" or ")}.`;
   if (targets.length === 0) throw new UserError({ problem: `${method.id} needs a target.`, fix });
   for (const target of targets) {
@@ -97,16 +108,22 @@ function requireApplicable(method: Method, model: Architecture, targets: readonl
   }
 }
 
-function requireConsistent(method: Method, target: Target | undefined, refine: number, budget: Budget): void {
+function requireConsistent({
+  method,
+  options,
+  target,
+  refine,
+  budget,
+}: Pick<StepPlan, "method" | "options" | "target" | "refine" | "budget">): void {
   if (budget !== "uniform" && target?.kind !== "unstructured") {
     throw new UserError({
       problem: `The ${budget} budget moves sparsity between layers, which needs an overall sparsity.`,
       fix: "Give a sparsity such as 0.5 in place of a pattern, or use the uniform budget.",
     });
   }
-  if (refine > 0 && method.kind !== "layerwise") {
+  if (refine > 0 && (method.kind !== "layerwise" || method.refinable?.(options) === false)) {
     throw new UserError({
-      problem: `Refinement follows methods that prune one layer at a time, and ${method.id} does not.`,
+      problem: `Refinement adjusts the kept weights one layer at a time, and cannot follow ${method.id} with these options.`,
       fix: "Leave the refinement out.",
     });
   }

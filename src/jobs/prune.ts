@@ -70,6 +70,8 @@ async function plannedRecord(
   );
   const parameters = parameterCount(model);
   const steps = plans.map((plan) => stepRecord(plan));
+  const keepsZeros = request.dryRun && plans.every(({ method }) => method.targets.length === 0);
+  const layers = keepsZeros ? await countSparsity(model, reporter) : predictedLayers(model, plans);
   return {
     version: RECORD_VERSION,
     id: newRunId(started),
@@ -95,7 +97,7 @@ async function plannedRecord(
     peakMemoryBytes: 0,
     warnings: reporter.warnings,
     curves: reporter.curves,
-    ...layerOutcomes(predictedLayers(model, plans), plans, [], parameters),
+    ...layerOutcomes(layers, plans, [], parameters),
   };
 }
 

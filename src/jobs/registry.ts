@@ -3,6 +3,7 @@ import type { JobReporter } from "./context";
 import { doctor } from "./doctor";
 import { evaluate } from "./evaluate";
 import { exportModel } from "./export";
+import { front } from "./front";
 import { inspect } from "./inspect";
 import { listMethods } from "./methods";
 import { prune } from "./prune";
@@ -17,5 +18,6 @@ export const JOBS = {
   evaluate,
   export: exportModel,
   methods: listMethods,
+  front,
   doctor,
 } satisfies Record<string, Job>;

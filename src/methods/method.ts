@@ -23,6 +23,8 @@ interface Declaration<Declared extends Options> {
   departures?: readonly string[];
   /** The most demanding thing that it takes from data. */
   needs: "nothing" | "activations" | "gradients" | "training";
+  /** The method whose output, with its factors, this one starts from. */
+  follows?: string;
   /** Empty for a method that takes no target. */
   targets: readonly Target["kind"][];
   options: Declared;
@@ -36,6 +38,12 @@ interface Declaration<Declared extends Options> {
   work?(layer: Layer, options: OptionValues<Declared>): number;
 }
 
+/** One layer's tensors from beside a checkpoint, by the keys that `LayerSolution.factors` gave them. */
+export interface Factors {
+  has(key: string): boolean;
+  read(key: string): Promise<Tensor>;
+}
+
 /** One matrix to prune. A grouped convolution gives one problem a group, if statistics are needed. */
 export interface LayerProblem {
   readonly layer: Layer;
@@ -44,8 +52,10 @@ export interface LayerProblem {
   /** A pattern's group size divides the number of inputs. */
   readonly target: Target;
   readonly measured: Measurements;
-  /** The same for each calibration file, if the method asked for that with `perFile`. */
+  /** The same for each calibration file, if there are several and the method is `perFile`. */
   readonly measuredByFile?: readonly Measurements[];
+  /** What the earlier run kept, for a method that `follows` another. */
+  readonly factors?: Factors;
   readonly runtime: Runtime;
   readonly seed: number;
   /** The runner adds the layer's name. */

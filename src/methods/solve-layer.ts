@@ -19,6 +19,10 @@ export const statisticsOf = ({ method, options, refine }: Solver): Statistic[] =
   ...(refine > 0 ? [gram] : []),
 ];
 
+/** How many calibration files' statistics to keep apart. A single file's are the pooled ones. */
+export const filesKeptApart = ({ method }: Solver, files: number): number =>
+  method.perFile && files > 1 ? files : 0;
+
 const UNMEASURED: Measurements = {
   tokens: 0,
   get({ id }) {

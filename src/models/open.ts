@@ -1,10 +1,11 @@
 import { openCheckpoint } from "./checkpoint/open";
 import type { Model } from "./model";
+import { openOnnxModel } from "./onnx/model";
 import { pretrainedModel } from "./pretrained";
 
 export const isOnnxPath = (path: string): boolean => path.toLowerCase().endsWith(".onnx");
 
 /** Opens a Hugging Face folder (or its config.json), a GGUF file or an ONNX file. Weights are read on demand. */
 export async function openModel(path: string): Promise<Model> {
-  return pretrainedModel(await openCheckpoint(path));
+  return isOnnxPath(path) ? openOnnxModel(path) : pretrainedModel(await openCheckpoint(path));
 }

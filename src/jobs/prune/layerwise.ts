@@ -5,7 +5,7 @@ import { gram } from "../../calibration/statistics";
 import { UserError } from "../../core/errors";
 import { allFinite, copyOf, countZeros, type Tensor } from "../../core/tensor";
 import { roundTo } from "../../formats/precision";
-import { type Solver, solveLayer, statisticsOf } from "../../methods/solve-layer";
+import { filesKeptApart, type Solver, solveLayer, statisticsOf } from "../../methods/solve-layer";
 import { matrixOf, storedOf, weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import type { LayerReport } from "../reports";
@@ -79,7 +79,7 @@ async function pruneStage(context: StepContext, solver: Solver, visit: StageVisi
   const meter = new InputMeter(
     layers,
     [gram, ...statisticsOf(solver)],
-    solver.method.perFile ? calibration!.byFile.length : 0,
+    filesKeptApart(solver, calibration!.byFile.length),
   );
   await visit.observe(meter.probe);
   const finished = nothingYet();
@@ -99,7 +99,7 @@ async function pruneStage(context: StepContext, solver: Solver, visit: StageVisi
 
 /** Prunes and saves one layer, and returns its tensor as the output will hold it. */
 async function pruneLayer(
-  { plan, runtime, seed, changes, factors, precisionOf }: StepContext,
+  { plan, runtime, seed, changes, factors, earlierFactors, precisionOf }: StepContext,
   solver: Solver,
   layer: Layer,
   stored: Tensor,
@@ -110,7 +110,15 @@ async function pruneLayer(
   const warn = (message: string) => void finished.warnings.push(`${layer.name}: ${message}`);
   const solution = await solveLayer(
     solver,
-    { layer, weight, target: plan.targets.get(layer)!, runtime, seed, warn },
+    {
+      layer,
+      weight,
+      target: plan.targets.get(layer)!,
+      factors: earlierFactors?.(layer),
+      runtime,
+      seed,
+      warn,
+    },
     meter,
   );
   if (!allFinite(solution.weight)) {

@@ -1,22 +1,21 @@
 import { UserError } from "../../core/errors";
 import type { DataOptions } from "../../data/dataset";
-import { loadData } from "../../data/load";
+import { type LoadedData, loadData } from "../../data/load";
 import type { Model } from "../../models/model";
 import { openModel } from "../../models/open";
 import type { JobReporter } from "../context";
 import { type Destination, destinationOf, requireWritable } from "../destination";
+import { missingFactors } from "../factors";
 import { needsData, planStep, type StepPlan } from "../plan";
 import type { PruneRequest } from "../requests";
-
-type Loaded = Awaited<ReturnType<typeof loadData>>;
 
 export interface Prepared {
   readonly request: PruneRequest;
   readonly model: Model;
   readonly plans: readonly StepPlan[];
   readonly destination: Destination;
-  readonly calibration?: Loaded;
-  readonly evaluation?: Loaded;
+  readonly calibration?: LoadedData;
+  readonly evaluation?: LoadedData;
 }
 
 /** Opens and checks everything that a run needs, so that a mistake costs no waiting. Writes nothing. */
@@ -25,6 +24,16 @@ export async function prepare(request: PruneRequest, reporter: JobReporter): Pro
   const plans = request.steps.map((step) => planStep(model, step));
   if (plans.length === 0)
     throw new UserError({ problem: "The run has no steps.", fix: "Name a method and a target." });
+  for (const [index, { method }] of plans.entries()) {
+    const objection =
+      method.follows && index > 0
+        ? {
+            problem: `${method.id} reads a finished run, so it must be the first step.`,
+            fix: "Give it a recipe of its own.",
+          }
+        : await missingFactors(model, method);
+    if (objection) throw new UserError(objection);
+  }
   const destination = destinationOf(model, request);
   if (!request.dryRun) await requireWritable(model, destination);
 

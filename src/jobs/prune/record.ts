@@ -60,9 +60,12 @@ export function layerOutcomes(
   const outcomes = new Map<string, Pick<PrunedLayer, "target" | "spared">>();
   for (const { spared } of plans)
     for (const [{ name }, reason] of spared) outcomes.set(name, { target: null, spared: reason });
-  plans.forEach(({ targets }, step) => {
+  plans.forEach(({ method, targets }, step) => {
     for (const [{ name }, target] of targets)
-      outcomes.set(name, { target: formatTarget(target), ...results[step]?.figures[name] });
+      outcomes.set(name, {
+        target: method.targets.length > 0 ? formatTarget(target) : null,
+        ...results[step]?.figures[name],
+      });
   });
   return {
     layers: counted.map((layer) => ({ ...layer, target: null, ...outcomes.get(layer.name) })),

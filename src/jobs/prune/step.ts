@@ -1,8 +1,8 @@
 import type { Spill } from "../../calibration/activations";
 import type { Dataset } from "../../data/dataset";
 import type { FloatPrecision } from "../../formats/precision";
-import type { Details } from "../../methods/method";
-import type { Model } from "../../models/model";
+import type { Details, Factors } from "../../methods/method";
+import type { Layer, Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import type { StepPlan } from "../plan";
@@ -26,6 +26,8 @@ export interface StepContext {
   /** Where the step puts the parameters that it changes, and any factors. */
   readonly changes: TensorFolder;
   readonly factors: TensorFolder;
+  /** What the input's own run kept, for a method that follows another. */
+  readonly earlierFactors?: (layer: Layer) => Factors;
   /** The precision in which the output will hold a parameter. */
   precisionOf(tensor: string): FloatPrecision;
 }

@@ -2,6 +2,7 @@ import { withChanges } from "../../models/changes";
 import type { Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
+import { openFactors } from "../factors";
 import { planStep, type StepPlan } from "../plan";
 import { withBudget } from "./budget";
 import { spillOf } from "../resources";
@@ -51,6 +52,7 @@ export async function runSteps(
       key,
       changes,
       factors,
+      earlierFactors: prepared.plans[index]!.method.follows ? await openFactors(model) : undefined,
       precisionOf(tensor) {
         const precision = before.savedPrecision(tensor, destination);
         return precision === "q8_0" ? "float32" : precision;

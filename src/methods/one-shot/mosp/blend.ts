@@ -1,0 +1,99 @@
+import { range, total } from "../../../core/collections";
+import { UserError } from "../../../core/errors";
+import { plural } from "../../../core/humanize";
+import { countZeros, type Tensor, tensor } from "../../../core/tensor";
+import { withoutMarked } from "../../../linalg/select";
+import { type Factors, layerwise } from "../../method";
+import { DECISIVE, type Quota, removeSmallest } from "./masks";
+
+export const DEFAULT_POWER = 0.5;
+
+export const mospBlend = layerwise({
+  id: "mosp-blend",
+  title: "MOSP blend",
+  summary: "Turns the output of a mosp run on several files into the model for any preference among them.",
+  paper: "Multi-Objective One-Shot Pruning for Large Language Models",
+  needs: "nothing",
+  follows: "mosp",
+  targets: [],
+  options: {
+    preference: {
+      default: "",
+      help: "A weight for each calibration file of that run, in order, such as 0.7,0.3. Equal if empty.",
+    },
+    power: {
+      default: DEFAULT_POWER,
+      min: 0.01,
+      help: "Lower values move away from the base sooner as the preference grows uneven.",
+    },
+  },
+  statistics: () => [],
+  refinable: () => false,
+  prune: async ({ weight, factors }, { preference, power }) => ({
+    weight: await blendLayer(
+      weight,
+      factors!,
+      preference ? preference.split(/[,:\s]+/).map(Number) : undefined,
+      power,
+    ),
+  }),
+});
+
+/** Each specialist's share of the blend: g λ, where g runs from 0 for an even preference to 1 for a single task. */
+export function blendShares(preference: readonly number[], tasks: number, power: number): number[] {
+  if (
+    preference.length !== tasks ||
+    !preference.every((part) => part >= 0) ||
+    !(total(preference) > 0 && total(preference) < Infinity)
+  ) {
+    throw new UserError({
+      problem: `The preference ${preference.join(",")} does not fit a run on ${plural(tasks, "calibration file")}.`,
+      fix: `Give ${tasks} numbers that are not negative, such as ${range(tasks)
+        .map((task) => Number(task === 0))
+        .join(",")}.`,
+    });
+  }
+  const shares = preference.map((part) => part / total(preference));
+  const unevenness = total(shares.map((share) => Math.abs(share - 1 / tasks))) / (2 * (1 - 1 / tasks));
+  const strength = unevenness < 1e-12 ? 0 : Math.min(unevenness, 1) ** power;
+  return shares.map((share) => strength * share);
+}
+
+/** The base moved towards the specialists, then pruned back to its own count with the core kept. */
+export async function blendLayer(
+  base: Tensor,
+  factors: Factors,
+  preference: readonly number[] | undefined,
+  power: number,
+): Promise<Tensor> {
+  let tasks = 0;
+  while (factors.has(`specialist.${tasks}`)) tasks++;
+  if (tasks === 0 || !preference) return base;
+  const shares = blendShares(preference, tasks, power);
+  const baseShare = total(shares) > 1 - 1e-12 ? 0 : 1 - total(shares);
+  const mixed = base.data.map((value) => baseShare * value);
+  for (const [task, share] of shares.entries()) {
+    const { data } = await factors.read(`specialist.${task}`);
+    for (let i = 0; i < mixed.length; i++) mixed[i]! += share * data[i]!;
+  }
+  const [
+    { data: scales },
+    { data: core },
+    {
+      data: [keep = 0, of = 0],
+    },
+  ] = await Promise.all([factors.read("scales"), factors.read("core"), factors.read("pattern")]);
+  const quota: Quota = of > 0 ? [of, of - keep] : [mixed.length, countZeros(base)];
+  const ranked = tensor(
+    base.shape,
+    mixed.map((value, index) => value * scales[index % scales.length]!),
+  );
+  return withoutMarked(
+    tensor(base.shape, mixed),
+    removeSmallest(
+      ranked,
+      quota,
+      core.map((inside) => inside * DECISIVE),
+    ),
+  );
+}
