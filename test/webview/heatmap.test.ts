@@ -1,0 +1,114 @@
+import { describe, expect, test } from "vitest";
+import { gridsOf, placeAfter } from "../../webview/heatmap/grid/cells";
+import { layerColumns, layerRows } from "../../webview/heatmap/layer-columns";
+import { flattenDetails } from "../../webview/heatmap/layer/facts";
+import { outliersOf } from "../../webview/heatmap/layer/plots";
+import { defaultMetric, metricOf } from "../../webview/heatmap/metrics";
+import { profileOf } from "../../webview/heatmap/profile";
+import { pictureOf } from "../../webview/heatmap/readings";
+import { toCsv } from "../../webview/shared/columns";
+
+const layer = (block, role, figures = {}) => ({
+  name: block === undefined ? role : `${block}.${role}`,
+  block,
+  role,
+  shape: [2, 4],
+  rectified: role === "gate_proj",
+  ...figures,
+});
+const sheet = (...layers) => ({ title: "model", owner: { model: "model" }, layers });
+const picture = (sheets, metric, mode = "side-by-side") =>
+  pictureOf(sheets, metricOf(metric), { mode, log: false, dark: true });
+function grids(...args) {
+  const drawn = picture(...args);
+  return gridsOf(drawn, drawn.fields[0]);
+}
+const texts = ({ rows }) => rows.map(({ cells }) => cells.map((cell) => cell?.text));
+
+describe("the grid", () => {
+  test("tells an entropy of zero from none, and from one not yet measured", () => {
+    const [grid] = grids(
+      [sheet(layer(0, "gate_proj", { entropy: 0 }), layer(0, "up_proj"), layer(1, "gate_proj"))],
+      "entropy",
+    );
+    expect(grid.columns).toEqual(["gate", "up"]);
+    expect(grid.rows.flatMap(({ cells }) => cells.map((cell) => cell?.label))).toEqual([
+      "0.gate_proj: 0",
+      "0.up_proj: no entropy",
+      "1.gate_proj: not measured",
+      undefined,
+    ]);
+  });
+
+  test("gives every layer a cell: repeated roles get columns, and layers outside blocks a list", () => {
+    const layers = [layer(0, "w1"), layer(0, "w1", { name: "second" }), layer(undefined, "__proto__")];
+    const [blocks, list] = grids([sheet(...layers)], "weights");
+    expect(blocks.columns).toEqual(["w1", "w1 2"]);
+    expect(list).toMatchObject({ look: "bars", rows: [{ label: "__proto__" }] });
+  });
+
+  test("keys skip holes and stop at the edges", () => {
+    const [grid] = grids(
+      [sheet(layer(0, "q"), layer(0, "k"), layer(1, "q"), layer(2, "q"), layer(2, "k"))],
+      "weights",
+    );
+    const moves = ["ArrowDown", "ArrowRight", "ArrowUp", "Home", "PageDown", "a", "constructor"];
+    expect(moves.map((key) => placeAfter(grid, [0, 1], key))).toEqual([
+      [2, 1],
+      [0, 1],
+      [0, 1],
+      [0, 0],
+      [2, 1],
+      undefined,
+      undefined,
+    ]);
+  });
+
+  test("starts on the most telling metric that there is, or soon will be", () => {
+    expect(defaultMetric([layer(0, "q", { sparsity: 0 })], ["sparsity"])).toBe("weights");
+    expect(defaultMetric([layer(0, "q", { sparsity: 0.5 })], [])).toBe("sparsity");
+    expect(defaultMetric([layer(0, "q")], ["entropy", "reconstruction-error"])).toBe("reconstruction-error");
+  });
+});
+
+describe("two runs", () => {
+  const trace = (value, stderr) => ({ hessianTrace: { value, stderr } });
+  const sheets = [
+    sheet(layer(0, "q", trace(10, 3)), layer(0, "k", trace(1, 1))),
+    sheet(layer(0, "q", trace(30, 4))),
+  ];
+
+  test("share one scale side by side", () => {
+    expect(picture(sheets, "hessian-trace").scale).toMatchObject({ low: 1, high: 30 });
+  });
+
+  test("differ by B − A, with errors in quadrature, and by nothing where one lacks the layer", () => {
+    expect(texts(grids(sheets, "hessian-trace", "difference")[0])).toEqual([["+20", ""]]);
+    const { series } = profileOf(picture(sheets, "hessian-trace", "difference"));
+    expect(series).toMatchObject([{ name: "q", points: [{ x: 0, y: 20, stderr: 5 }] }]);
+  });
+
+  test("export both and their difference", () => {
+    const [head, first, second] = toCsv(layerRows(sheets), layerColumns(sheets)).split("\r\n");
+    expect(head).toContain("hessian_trace_b,hessian_trace_b_stderr,hessian_trace_difference,");
+    expect(first).toMatch(/^0\.q,10,3,30,4,20,5,/);
+    expect(second).toMatch(/^0\.k,1,1,,,,,/);
+  });
+});
+
+describe("a layer's details", () => {
+  test("spell out whatever its method recorded", () => {
+    expect(
+      flattenDetails({ columnar: true, relativeRange: 0.75, rank: { kept: 4 }, order: [2, 1], none: null }),
+    ).toEqual([
+      ["Columnar", "yes"],
+      ["Relative range", "0.75"],
+      ["Rank, kept", "4"],
+      ["Order", "2, 1"],
+    ]);
+  });
+
+  test("measure outliers against the live channels' median", () => {
+    expect(outliersOf([0, 0, 0, 0, 0, 0, 1, 7, 1, 50, 1, 1, 5])).toEqual([9, 7]);
+  });
+});
