@@ -3,6 +3,7 @@ import { invariant, UserError } from "../core/errors";
 import { allFinite, copyOf, rowsOf, type Tensor, tensor } from "../core/tensor";
 import { diagonalOf } from "../linalg/cholesky";
 import type { Layer } from "../models/model";
+import { addInto } from "../training/in-place";
 import type { Probe } from "./pass";
 import type { Measurements, Statistic } from "./statistic";
 import { columnSquares, gram } from "./statistics";
@@ -15,7 +16,7 @@ class Tally {
 
   add({ id }: Statistic, terms: Tensor[]): void {
     const sums = this.sums.get(id);
-    if (sums) terms.forEach((term, index) => addInto(sums[index]!.data, term.data));
+    if (sums) terms.forEach((term, index) => addInto(sums[index]!, term));
     else this.sums.set(id, terms);
   }
 
@@ -41,10 +42,6 @@ class Tally {
     this.assembled.set(statistic.id, groups);
     return groups;
   }
-}
-
-function addInto(sum: Float32Array, term: Float32Array): void {
-  for (let i = 0; i < sum.length; i++) sum[i]! += term[i]!;
 }
 
 /** Sums statistics of some layers' inputs while a stage runs. Layers that read one input share the work. */

@@ -7,6 +7,7 @@ import { front } from "./front";
 import { inspect } from "./inspect";
 import { listMethods } from "./methods";
 import { prune } from "./prune";
+import { VIEW_JOBS } from "./views";
 
 type Job = (request: never, reporter: JobReporter) => Promise<unknown>;
 
@@ -20,4 +21,5 @@ export const JOBS = {
   methods: listMethods,
   front,
   doctor,
+  ...VIEW_JOBS,
 } satisfies Record<string, Job>;

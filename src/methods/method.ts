@@ -47,6 +47,8 @@ export interface Factors {
 /** One matrix to prune. A grouped convolution gives one problem a group, if statistics are needed. */
 export interface LayerProblem {
   readonly layer: Layer;
+  /** Which of the layer's groups `weight` is. Absent for the whole layer. */
+  readonly group?: number;
   /** Outputs by inputs. Not to be changed. */
   readonly weight: Tensor;
   /** A pattern's group size divides the number of inputs. */
@@ -98,6 +100,8 @@ export interface ModelProblem {
   readonly spill: Spill;
   /** Sets a parameter of the output, in its stored shape. */
   write(name: string, value: Tensor): Promise<void>;
+  /** Runs the stage-by-stage pass with a layer-wise method, and writes the layers. At most once. */
+  pruneLayers(method: LayerwiseMethod, options: OptionValues): Promise<void>;
 }
 
 export interface ModelSolution {

@@ -39,13 +39,13 @@ export async function solveLayer(
   meter?: InputMeter,
 ): Promise<LayerSolution> {
   const { layer } = problem;
-  const solveGroup = async (group: number, weight = problem.weight): Promise<LayerSolution> => {
+  const solveGroup = async (group?: number, weight = problem.weight): Promise<LayerSolution> => {
     const measured = meter?.of(layer, group) ?? UNMEASURED;
     const measuredByFile =
       meter && range(meter.sourcesKeptApart).map((source) => meter.of(layer, group, source));
-    return solver.method.prune({ ...problem, weight, measured, measuredByFile }, solver.options);
+    return solver.method.prune({ ...problem, group, weight, measured, measuredByFile }, solver.options);
   };
-  if (layer.groups === 1 || statisticsOf(solver).length === 0) return solveGroup(0);
+  if (layer.groups === 1 || statisticsOf(solver).length === 0) return solveGroup();
 
   const weight = zeros(problem.weight.shape);
   for (const [group, [start, end]] of spans(layer.rows, layer.rows / layer.groups).entries()) {

@@ -1,8 +1,9 @@
 import { mkdir } from "node:fs/promises";
-import { mapValues } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { allFinite, type Tensor } from "../../core/tensor";
-import type { WholeModelMethod } from "../../methods/method";
+import type { LayerwiseMethod, WholeModelMethod } from "../../methods/method";
+import type { OptionValues } from "../../methods/options";
+import { pruneLayerwise } from "./layerwise";
 import type { StepContext, StepResult } from "./step";
 
 export async function pruneWholeModel(context: StepContext, method: WholeModelMethod): Promise<StepResult> {
@@ -20,6 +21,11 @@ export async function pruneWholeModel(context: StepContext, method: WholeModelMe
     await changes.write(name, value, model.parameters.has(name) ? precisionOf(name) : "float32");
   }
 
+  let figures: StepResult["figures"] = {};
+  async function pruneLayers(inner: LayerwiseMethod, options: OptionValues): Promise<void> {
+    ({ figures } = await pruneLayerwise(context, { method: inner, options, refine: 0 }));
+  }
+
   const { data, byFile } = calibration!;
   const problem = {
     model,
@@ -32,8 +38,10 @@ export async function pruneWholeModel(context: StepContext, method: WholeModelMe
     scratch,
     spill: context.spill,
     write,
+    pruneLayers,
   };
   const solution = await method.prune(problem, plan.options);
-  const figures = mapValues(solution.layerDetails ?? {}, (details) => ({ details }));
+  for (const [name, details] of Object.entries(solution.layerDetails ?? {}))
+    figures[name] = { ...figures[name], details };
   return { model: solution.model ?? model, figures, details: solution.details };
 }
