@@ -1,0 +1,137 @@
+import { existsSync } from "node:fs";
+import path from "node:path";
+import { groupBy } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { plural } from "../../core/humanize";
+import type { Layer, Model } from "../../models/model";
+import { openModel } from "../../models/open";
+import { type Destination, destinationOf, requireWritable } from "../destination";
+import { matchLayers } from "../patterns";
+import { needsData, planStep, type StepPlan } from "../plan";
+import type { PruneStep } from "../requests";
+import type { TextProblem } from "../text";
+import { type RecipeRun, resolvePath } from "./expand";
+import { Findings } from "./findings";
+import { patternsFor } from "./layer-patterns";
+import type { Path } from "./outline";
+import { type Draft, type Reading, readRecipe } from "./read";
+import { type Fault, textsAt } from "./source";
+import { type Status, statusOf } from "./status";
+import { nearest } from "./suggest";
+
+// Checks a recipe against its models and files. No weight or sample is read, so it keeps up with typing.
+
+export interface CheckedRun extends RecipeRun {
+  model: Model;
+  plans: StepPlan[];
+  destination: Destination;
+  status: Status;
+}
+
+export interface Checked extends Omit<Reading, "runs"> {
+  /** Empty if any problem is an error. */
+  runs: CheckedRun[];
+}
+
+/** Each layer pattern of a step, with its place in the recipe. */
+export const patternsOf = (step: PruneStep, index: number): { pattern: string; path: Path }[] => [
+  ...(["include", "exclude"] as const).flatMap((key) =>
+    (step[key] ?? []).map((pattern, place) => ({ pattern, path: ["steps", index, key, place] })),
+  ),
+  ...(step.rules ?? []).map(({ layers }, place) => ({
+    pattern: layers,
+    path: ["steps", index, "rules", place, "layers"],
+  })),
+];
+
+function patternFault(layers: readonly Layer[], pattern: string, path: Path): Fault | undefined {
+  try {
+    matchLayers(layers, pattern);
+    return undefined;
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    const suggestion = nearest(pattern, patternsFor(layers));
+    return {
+      path,
+      problem: error.problem,
+      fix: suggestion ? `Did you mean ${suggestion}?` : error.fix,
+      suggestion,
+    };
+  }
+}
+
+async function checkStep(run: RecipeRun, model: Model, index: number, findings: Findings) {
+  const step = run.request.steps[index]!;
+  const unmatched = patternsOf(step, index).flatMap(
+    ({ pattern, path }) => patternFault(model.layers, pattern, path) ?? [],
+  );
+  for (const fault of unmatched) findings.add(fault);
+  const path = findings.pathOf(["steps", index, "method"], step.method);
+  const plan = unmatched.length > 0 ? undefined : await findings.at(path, () => planStep(model, step));
+  if (plan && needsData(plan) && !run.request.data) {
+    const problem = `This step needs calibration data for ${step.method}.`;
+    findings.add({ path, problem, fix: "Add a file at the top level, as in calibration: train.txt." });
+  }
+  const [warning, ...others] = plan?.warnings ?? [];
+  if (warning) {
+    const problem =
+      warning + (others.length > 0 ? ` So it is for ${plural(others.length, "other layer")}.` : "");
+    findings.add({
+      path,
+      severity: "warning",
+      problem,
+      fix: "Give them a sparsity in a rule, or exclude them.",
+    });
+  }
+  return plan;
+}
+
+async function checkRun(run: RecipeRun, model: Model, findings: Findings): Promise<CheckedRun | undefined> {
+  const plans: StepPlan[] = [];
+  for (const index of run.request.steps.keys()) {
+    const plan = await checkStep(run, model, index, findings);
+    if (plan) plans.push(plan);
+  }
+  return findings.at(["output"], async () => {
+    const destination = destinationOf(model, run.request);
+    await requireWritable(model, { ...destination, force: true });
+    return { ...run, model, plans, destination, status: await statusOf(run.request, model, destination) };
+  });
+}
+
+function checkFiles({ document, runs }: Reading, folder: string, findings: Findings): void {
+  for (const place of ["calibration", "evaluation"].flatMap((key) => [[key], [key, "files"]])) {
+    textsAt(document, place).forEach((written, index) => {
+      const file = resolvePath(folder, written);
+      const fix = "Paths are relative to the recipe.";
+      if (!existsSync(file))
+        findings.add({ path: [...place, index], problem: `${file} does not exist.`, fix });
+    });
+  }
+  const inputs = new Set(runs.map(({ request }) => request.model));
+  const clash = runs.find(({ request }) => request.out !== request.model && inputs.has(request.out));
+  if (clash) {
+    const problem = `The output ${clash.request.out} is also one of the recipe's models.`;
+    findings.add({ path: ["output"], problem, fix: "Choose another output." });
+  }
+}
+
+export const isError = ({ severity }: TextProblem): boolean => severity === "error";
+
+export async function checkRecipe({ recipe, text }: Draft): Promise<Checked> {
+  const reading = readRecipe(text, recipe);
+  if (reading.problems.length > 0) return { ...reading, runs: [] };
+  const findings = new Findings(reading.document);
+  const runs: CheckedRun[] = [];
+  checkFiles(reading, path.dirname(recipe), findings);
+  const byModel = [...groupBy(reading.runs, ({ request }) => request.model)];
+  for (const [index, [file, group]] of byModel.entries()) {
+    const model = await findings.at(["model", index], () => openModel(file));
+    for (const run of model ? group : []) {
+      const checked = await checkRun(run, model!, findings);
+      if (checked) runs.push(checked);
+    }
+  }
+  const { problems } = findings;
+  return { document: reading.document, problems, runs: problems.some(isError) ? [] : runs };
+}

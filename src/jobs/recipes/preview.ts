@@ -1,0 +1,85 @@
+import type { Model } from "../../models/model";
+import { layerOutcomes, predictedLayers, stepRecord } from "../prune/record";
+import type { PrunedLayer, StepRecord } from "../reports";
+import { bytesOnDisk, parameterCount } from "../summaries";
+import type { Description, Span, TextProblem } from "../text";
+import { type Checked, type CheckedRun, checkRecipe, patternsOf } from "./check";
+import { describeLayers } from "./describe";
+import { matching } from "./layer-patterns";
+import type { Draft } from "./read";
+import { locate } from "./source";
+
+/** What one run would do. */
+export interface RunPreview {
+  label: string;
+  model: string;
+  out: string;
+  status: "new" | "finished" | "outdated";
+  /** Completes "The output exists, but …". */
+  reason?: string;
+  steps: StepRecord[];
+  prunedLayers: number;
+  totalLayers: number;
+  sparsity: number;
+  modelSparsity: number;
+  inputBytes: number;
+  outputBytes: number;
+}
+
+export interface RecipePreview {
+  problems: TextProblem[];
+  /** Empty if any problem is an error. */
+  runs: RunPreview[];
+  /** The layers of the run that was asked about, and its place in `runs`. */
+  chosen: { index: number; layers: PrunedLayer[] };
+  /** How many layers each pattern matches in that run. */
+  patterns: (Span & { matches: number; description: Description })[];
+}
+
+const outcomesOf = ({ model, plans }: CheckedRun) =>
+  layerOutcomes(predictedLayers(model, plans), plans, [], parameterCount(model));
+
+function previewOf(run: CheckedRun, inputBytes: number): RunPreview {
+  const { label, model, plans, destination, status } = run;
+  const { layers, ...shares } = outcomesOf(run);
+  const changed = new Set(plans.flatMap(({ targets }) => [...targets.keys()].map(({ tensor }) => tensor)));
+  return {
+    label,
+    model: model.path,
+    out: destination.path,
+    status: status.kind,
+    reason: status.kind === "outdated" ? status.reason : undefined,
+    steps: plans.map((plan) => stepRecord(plan)),
+    prunedLayers: layers.filter(({ target }) => target !== null).length,
+    totalLayers: layers.length,
+    ...shares,
+    inputBytes,
+    outputBytes: model.savedBytes(changed, destination),
+  };
+}
+
+const patternsIn = ({ document }: Checked, { request, model }: CheckedRun): RecipePreview["patterns"] =>
+  request.steps.flatMap(patternsOf).map(({ pattern, path }) => {
+    const matched = matching(model.layers, pattern);
+    return {
+      ...locate(document, { path }),
+      matches: matched.length,
+      description: describeLayers(pattern, matched),
+    };
+  });
+
+/** A dry run's targets and sizes for every run, without its loading of data or of the runtime. */
+export async function previewRecipe(request: Draft & { run?: number }): Promise<RecipePreview> {
+  const checked = await checkRecipe(request);
+  const sizes = new Map<Model, number>();
+  for (const model of new Set(checked.runs.map((run) => run.model)))
+    sizes.set(model, await bytesOnDisk(model));
+  const index = checked.runs[request.run ?? 0] ? (request.run ?? 0) : 0;
+  const run = checked.runs[index];
+  return {
+    problems: checked.problems,
+    runs: checked.runs.map((each) => previewOf(each, sizes.get(each.model)!)),
+    chosen: { index, layers: run ? outcomesOf(run).layers : [] },
+    patterns: run ? patternsIn(checked, run) : [],
+  };
+}

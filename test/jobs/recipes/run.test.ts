@@ -1,0 +1,149 @@
+import {
+  appendFileSync,
+  cpSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
+import { tmpdir } from "node:os";
+import path from "node:path";
+import { afterEach, beforeEach, expect, it } from "vitest";
+import { silentJob } from "../../../src/jobs/context";
+import { RECIPE_JOBS } from "../../../src/jobs/recipes";
+import { writeTinyModel } from "../../support/tiny-models";
+
+let folder;
+const at = (name) => path.join(folder, name);
+const recipeWith = (step, more = "") =>
+  `version: 1\nmodel: model\noutput: out\nsteps:\n  - {${step}}\n${more}`;
+const DATA = "calibration: {files: text.txt, samples: 2, seqLen: 16}\n";
+const outputs = () => readdirSync(folder).filter((name) => name.startsWith("out"));
+const idsOf = ({ runs }) => runs.map(({ id }) => id);
+
+function run(text, options = {}) {
+  writeFileSync(at("r.sparselens.yaml"), text);
+  return RECIPE_JOBS.run(
+    { recipe: at("r.sparselens.yaml"), resources: { threads: 1 }, ...options },
+    silentJob,
+  );
+}
+
+const preview = (text, run?) => RECIPE_JOBS.previewRecipe({ recipe: at("r.sparselens.yaml"), text, run });
+
+beforeEach(async () => {
+  folder = mkdtempSync(path.join(tmpdir(), "recipe-"));
+  await writeTinyModel(at("model"));
+  writeFileSync(at("text.txt"), readFileSync("media/sample/calibration.txt", "utf8").slice(0, 2000));
+});
+afterEach(() => rmSync(folder, { recursive: true }));
+
+it("does what its preview says", async () => {
+  const rules = "exclude: layers.0.mlp, rules: [{layers: q_proj, pattern: 1:4}]";
+  const text = recipeWith(`method: [magnitude, wanda], sparsity: 0.5, ${rules}`, DATA);
+  const before = await preview(text, 1);
+  const { runs } = await run(text);
+  expect(outputs()).toEqual(["out-magnitude", "out-wanda"]);
+  const figures = ({ name, target, sparsity }) => ({ name, target, sparsity });
+  expect(before.chosen.layers.map(figures)).toEqual(runs[1].layers.map(figures));
+  expect(before.runs[1]).toMatchObject({ status: "new", prunedLayers: 11, sparsity: runs[1].sparsity });
+  expect(before.runs[1].outputBytes).toBe(runs[1].estimate.outputBytes);
+  const written = readdirSync(at("out-wanda")).filter((name) => name !== "sparselens-run.json");
+  const bytes = written.reduce((sum, name) => sum + statSync(at(`out-wanda/${name}`)).size, 0);
+  expect(before.runs[1].outputBytes / bytes).toBeCloseTo(1, 2);
+  expect(before.patterns.map(({ start, end, matches }) => [text.slice(start, end), matches])).toEqual([
+    ["layers.0.mlp", 3],
+    ["q_proj", 2],
+  ]);
+  expect((await preview(text)).runs.map(({ status }) => status)).toEqual(["finished", "finished"]);
+});
+
+it("writes nothing in a dry run", async () => {
+  const { runs } = await run(recipeWith("method: magnitude, sparsity: [0.25, 2:4]"), { dryRun: true });
+  expect(runs.map(({ dryRun, sparsity }) => [dryRun, sparsity])).toEqual([
+    [true, 0.25],
+    [true, 0.5],
+  ]);
+  expect(outputs()).toEqual([]);
+});
+
+it("skips what is finished, unless forced", async () => {
+  const [first] = idsOf(await run(recipeWith("method: magnitude, sparsity: [0.5]")));
+  const longer = recipeWith("method: magnitude, sparsity: [0.25, 0.5]");
+  expect(idsOf(await run(longer))[1]).toBe(first);
+  expect(idsOf(await run(longer, { force: "outdated" }))[1]).toBe(first);
+  expect(idsOf(await run(longer, { force: true }))).not.toContain(first);
+});
+
+it("does not take an outdated output for a finished one, nor replace it unasked", async () => {
+  const text = recipeWith("method: magnitude, sparsity: 0.5", DATA);
+  await run(text);
+  await expect(run(text.replace("0.5", "0.6"))).rejects.toThrow(/made with other settings/);
+  const changes = {
+    "text.txt has changed": () => appendFileSync(at("text.txt"), " More."),
+    "model.safetensors has changed": () => cpSync(at("out/model.safetensors"), at("model/model.safetensors")),
+    "has been altered": () => rmSync(at("out/model.safetensors")),
+    "no readable run record": () => writeFileSync(at("out/sparselens-run.json"), "{"),
+  };
+  for (const [reason, change] of Object.entries(changes)) {
+    change();
+    await expect(run(text)).rejects.toThrow(reason);
+    await run(text, { force: "outdated" });
+  }
+});
+
+it.each([
+  [recipeWith("method: [magnitude, wanda], sparsity: 0.5"), /yaml:5:26: .* needs calibration data for wanda/],
+  [recipeWith("method: magnitude, sparsity: [0.5, 2:7]"), /No layer is left/],
+  [
+    recipeWith("method: magnitude, sparsity: 0.5, exclude: [mlp, q_prj]"),
+    /yaml:5:55: .* Did you mean q_proj\?/,
+  ],
+  [
+    recipeWith("method: magnitude, sparsity: 0.5", "evaluation: none.txt"),
+    /yaml:6:13: .*none.txt does not exist/,
+  ],
+  [recipeWith("method: wanda, sparsity: 0.5", DATA.replace("16", "[16, 5000]")), /5,?000/],
+  [
+    recipeWith("method: magnitude, sparsity: 0.5").replace("model: model", "model: [model, none]"),
+    /yaml:2:16: /,
+  ],
+  [
+    recipeWith("method: magnitude, sparsity: 0.5").replace("output: out", "output: model"),
+    /yaml:3:9: .*input/,
+  ],
+])("starts no run of a recipe with a fault in any: %#", async (text, words) => {
+  await expect(run(text, { force: true })).rejects.toThrow(words);
+  expect(outputs()).toEqual([]);
+});
+
+it("never writes over another model of the sweep", async () => {
+  cpSync(at("model"), at("out-model"), { recursive: true });
+  const text = recipeWith("method: magnitude, sparsity: 0.5").replace(
+    "model: model",
+    "model: [model, out-model]",
+  );
+  await expect(run(text, { force: true })).rejects.toThrow(/also one of the recipe's models/);
+});
+
+it("warns of layers that a pattern does not fit", async () => {
+  const { problems, runs } = await preview(recipeWith("method: magnitude, pattern: 16:32"));
+  expect(problems).toMatchObject([{ severity: "warning", problem: expect.stringContaining("down_proj") }]);
+  expect(runs[0].prunedLayers).toBe(12);
+});
+
+it("takes resources from the flags, then the recipe, then the defaults", async () => {
+  const text = recipeWith("method: magnitude, sparsity: 0.5", "resources: {device: cpu, threads: 2}");
+  const { runs } = await run(text, {
+    dryRun: true,
+    resources: { device: "auto", threads: 1 },
+    defaultResources: { device: "webgpu", memoryBudget: 5 },
+  });
+  expect(runs[0].request.resources).toEqual({ device: "cpu", threads: 1, memoryBudget: 5 });
+});
+
+it("explains a recipe that is not there", async () => {
+  await expect(RECIPE_JOBS.run({ recipe: folder }, silentJob)).rejects.toThrow(/no recipe file/);
+});
