@@ -19,7 +19,7 @@ export interface Signature {
   readonly outputs: Readonly<Record<string, string>>;
 }
 
-export const isCache = (name: string): boolean => /^past/.test(name);
+export const isCache = (name: string): boolean => name.startsWith("past");
 const TEXT_INPUTS = ["input_ids", "attention_mask", "token_type_ids", "position_ids"];
 
 const declaredShape = ({ type }: OnnxValue): Shape | undefined =>
