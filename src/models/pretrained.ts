@@ -69,5 +69,12 @@ export function pretrainedModel(checkpoint: Checkpoint): Model {
     savedBytes: (changed, options) => checkpoint.savedBytes(changed, options),
     tokenizer: () => checkpoint.tokenizer(),
     save: (options) => checkpoint.save(options),
+    resized(sizes) {
+      const { parameters } = architectureOf({ ...config, ...sizes }, new Set(tensors.keys()));
+      const changed = [...parameters].filter(
+        ([name, shape]) => !sameShape(shape, tensors.get(name) ?? shape),
+      );
+      return pretrainedModel(checkpoint.resized(sizes, new Map(changed)));
+    },
   };
 }

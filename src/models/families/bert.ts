@@ -1,7 +1,7 @@
 import { add, cast, cumSum, equal, type Expr, gather, mul, not, slice } from "../../graph";
 import type { State } from "../model";
 import type { Scope } from "../scope";
-import { type Config, flag, natural, only, readFields, size } from "./config";
+import { type Config, ConfigError, flag, natural, only, readFields, size } from "./config";
 import { type Family, repeated } from "./family";
 import { joinNames } from "./names";
 import { type Activation, gelu } from "./parts/activations";
@@ -43,6 +43,12 @@ const encoder =
     const offset = paddingId === undefined ? 0 : paddingId + 1;
     const inputs = ["input_ids", "attention_mask", ...(given.type_vocab_size > 1 ? ["token_type_ids"] : [])];
     const contextLength = given.max_position_embeddings - offset;
+    if (contextLength < 1) {
+      throw new ConfigError("pad_token_id", {
+        problem: `Positions are numbered from ${offset}, after pad_token_id, which leaves no position among ${given.max_position_embeddings}.`,
+        fix: "Lower pad_token_id, or raise max_position_embeddings.",
+      });
+    }
 
     const [ownTable, decoder] = [`${embeddings}.word_embeddings`, `${dialect.lmHead.path}.decoder`];
     const table = tied ? names.module(ownTable, decoder) : ownTable;

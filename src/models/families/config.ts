@@ -59,6 +59,16 @@ export function readFields<Fields extends z.ZodRawShape>(
   });
 }
 
+/** The object at a dotted path, which is empty if the config has none. */
+export function sectionAt(config: Config, path: string): Config {
+  const section = z.looseObject({}, { error: "an object, or null" }).nullish();
+  const keys = path.split(".");
+  return keys.reduce<Config>(
+    (outer, key, depth) => readFields(outer, { [key]: section }, keys.slice(0, depth).join("."))[key] ?? {},
+    config,
+  );
+}
+
 /** The quotient of two fields, which must be whole. */
 export function quotient<Field extends string>(
   config: Readonly<Record<NoInfer<Field>, number>>,

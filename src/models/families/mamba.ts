@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { range } from "../../core/collections";
+import type { Shape } from "../../core/tensor";
 import {
   add,
   exp,
@@ -14,14 +15,14 @@ import {
   split,
   transpose,
 } from "../../graph";
-import type { Scope } from "../scope";
+import type { Recording, Scope } from "../scope";
 import { count, flag, positive, readFields, size } from "./config";
 import { type Family, repeated } from "./family";
 import { activation, silu } from "./parts/activations";
 import { decoderNetwork } from "./parts/decoder";
 import { block } from "./parts/heads";
 import { rmsNorm } from "./parts/norms";
-import { selectiveScan } from "./parts/selective-scan";
+import { type Recurrence, selectiveScan } from "./parts/selective-scan";
 
 const FIELDS = {
   vocab_size: size.default(50_280),
@@ -56,14 +57,10 @@ export const mamba: Family = (config, names) => {
     ]);
     const convolved = causalConvolution(scope.in("conv1d"), values, given.conv_kernel, given.use_conv_bias);
     const inputs = scope.rectify("in_proj", convolved, given.hidden_act);
-    const [timing, writes, reads] = split(scope.linear("x_proj", inputs, rank + 2 * states), -1, [
-      rank,
-      states,
-      states,
-    ]);
-    const steps = softplus(scope.linear("dt_proj", timing, channels, { bias: true }));
-    const rates = neg(exp(transpose(scope.parameter("A_log", [channels, states]))));
-    const scanned = selectiveScan({ rates, steps, inputs, writes, reads });
+    const selection = scope.linear("x_proj", inputs, rank + 2 * states);
+    const timing = scope.linear("dt_proj", slice(selection, -1, 0, rank), channels, { bias: true });
+    const logRates = scope.parameter("A_log", [channels, states]);
+    const scanned = selectiveScan(recurrenceOf(inputs, selection, timing, logRates));
     const output = add(scanned, mul(inputs, scope.parameter("D", [channels])));
     return scope.linear("out_proj", mul(output, silu(gates)), width, { bias });
   }
@@ -79,6 +76,22 @@ export const mamba: Family = (config, names) => {
     finish: (scope, hidden) => norm(scope, "norm_f", hidden),
   });
 };
+
+/** `selection` is x_proj's output, which ends in B and C, and `timing` is dt_proj's. */
+function recurrenceOf(inputs: Expr, selection: Expr, timing: Expr, logRates: Expr): Recurrence {
+  const states = lengthOf(logRates, 1);
+  const [, writes, reads] = split(selection, -1, [lengthOf(selection, -1) - 2 * states, states, states]);
+  return { rates: neg(exp(transpose(logRates))), steps: softplus(timing), inputs, writes, reads };
+}
+
+/** The recurrence of the mixer at `path`, in a block that was built for [batch, tokens]. */
+export function recurrenceIn({ uses, parameters }: Recording, path: string, leading: Shape): Recurrence {
+  const useOf = (role: string) => uses.find(({ layer }) => layer.name === `${path}.${role}`)!;
+  const byToken = (flat: Expr) => reshape(flat, [...leading, -1]);
+  const { input, output } = useOf("x_proj");
+  const timing = add(useOf("dt_proj").output, parameters.get(`${path}.dt_proj.bias`)!);
+  return recurrenceOf(byToken(input), byToken(output), byToken(timing), parameters.get(`${path}.A_log`)!);
+}
 
 /** Each channel's own filter over the last `taps` tokens, as shifted sums, which need no change of layout. */
 function causalConvolution(scope: Scope, x: Expr, taps: number, hasBias: boolean): Expr {

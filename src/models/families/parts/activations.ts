@@ -18,7 +18,7 @@ const geluOf =
   };
 
 export const gelu = geluOf("none", (z) => erf(mul(z, Math.SQRT1_2)));
-const tanhGelu = geluOf("tanh", (z) =>
+export const tanhGelu = geluOf("tanh", (z) =>
   tanh(mul(mul(z, Math.sqrt(2 / Math.PI)), add(mul(square(z), 0.044715), 1))),
 );
 

@@ -16,7 +16,7 @@ import {
 import type { Scope } from "../../scope";
 import { ConfigError } from "../config";
 import { KEPT } from "./heads";
-import { gatedMlp, type GatedNames, type Mlp } from "./mlp";
+import { GATED_NAMES, gatedMlp, type GatedNames, type Mlp } from "./mlp";
 
 export interface Mixture extends Mlp {
   experts: number;
@@ -31,7 +31,7 @@ export interface Mixture extends Mlp {
  * share of its output, and count in none of its statistics.
  */
 export function mixtureOfExperts(scope: Scope, x: Expr, mixture: Mixture): Expr {
-  const { experts, perToken, normalised, names } = mixture;
+  const { experts, perToken, normalised, names: [gate, up, down] = GATED_NAMES } = mixture;
   if (perToken > experts) {
     throw new ConfigError("num_experts_per_tok", {
       problem: `Each token cannot go to ${perToken} experts: there are only ${experts}.`,
@@ -46,8 +46,9 @@ export function mixtureOfExperts(scope: Scope, x: Expr, mixture: Mixture): Expr 
   return range(experts)
     .map((expert) => {
       const column = (values: Expr) => slice(values, -1, expert, expert + 1);
-      const own = scope.in("experts").in(expert).counting(column(routed));
-      return mul(gatedMlp(own, x, mixture, names), column(shares));
+      const own = (name: string) => `experts.${expert}.${name}`;
+      const output = gatedMlp(scope.counting(column(routed)), x, mixture, [own(gate), own(up), own(down)]);
+      return mul(output, column(shares));
     })
     .reduce((total, output) => add(total, output));
 }

@@ -25,12 +25,16 @@ export function readTask(config: Config, offered: readonly (keyof typeof ENDINGS
 }
 
 export function readLabels(config: Config): string[] {
+  const error = "an object of class names";
   const { id2label, num_labels } = readFields(config, {
-    id2label: z.record(z.string(), z.coerce.string(), { error: "an object of class names" }).nullish(),
+    id2label: z
+      .record(z.string(), z.union([z.string(), z.number()], { error: "a name" }), { error })
+      .refine((names) => Object.keys(names).length > 0, { error })
+      .nullish(),
     num_labels: size.default(2),
   });
   const classes = id2label ? Object.keys(id2label).length : num_labels;
-  return range(classes).map((label) => id2label?.[label] ?? `LABEL_${label}`);
+  return range(classes).map((label) => String(id2label?.[label] ?? `LABEL_${label}`));
 }
 
 /** For the maps outside blocks, which are never pruned. */

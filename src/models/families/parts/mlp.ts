@@ -8,21 +8,25 @@ export interface Mlp {
   bias?: boolean;
 }
 
+// A layer's role is the whole name given here, as `dense` or `w1` alone would be ambiguous.
+
 export type GatedNames = readonly [gate: string, up: string, down: string];
+export const GATED_NAMES: GatedNames = ["gate_proj", "up_proj", "down_proj"];
 
 /** down(activate(gate(x)) * up(x)). */
 export function gatedMlp(
   scope: Scope,
   x: Expr,
   { width, activate, bias }: Mlp,
-  [gate, up, down]: GatedNames = ["gate_proj", "up_proj", "down_proj"],
+  [gate, up, down]: GatedNames = GATED_NAMES,
 ): Expr {
-  const gates = scope.rectify(gate, scope.linear(gate, x, width, { bias }), activate);
-  const neurons = mul(gates, scope.linear(up, x, width, { bias }));
-  return scope.linear(down, neurons, lengthOf(x, -1), { bias });
+  const project = (name: string, from: Expr, rows: number) =>
+    scope.linear(name, from, rows, { bias, role: name });
+  const gates = scope.rectify(gate, project(gate, x, width), activate);
+  return project(down, mul(gates, project(up, x, width)), lengthOf(x, -1));
 }
 
-/** down(activate(up(x))). A layer's role is its whole name here, as `dense` alone would be ambiguous. */
+/** down(activate(up(x))). */
 export function plainMlp(
   scope: Scope,
   x: Expr,

@@ -3,12 +3,12 @@ import {
   type Config,
   ConfigError,
   flag,
-  isConfig,
   listOf,
   ofLength,
   oneOf,
   positive,
   readFields,
+  sectionAt,
   share,
   size,
 } from "../config";
@@ -148,8 +148,7 @@ export function readRope(
   { headSize, contextLength, theta = 10_000, aliases }: RopeDefaults,
   path = config.rope_scaling ? "rope_scaling" : "rope_parameters",
 ): Rope {
-  const found = path.split(".").reduce<unknown>((at, key) => (isConfig(at) ? at[key] : undefined), config);
-  const section = isConfig(found) ? found : {};
+  const section = sectionAt(config, path);
   const read: Unscaled["read"] = (fields) => readFields(section, fields, path);
   const outer = readFields(config, SHARED_FIELDS);
   const inner = read({ ...SHARED_FIELDS, rope_type: ropeType, type: ropeType });

@@ -1,0 +1,57 @@
+import { range, total } from "../../../core/collections";
+import { matrixShape, rowsOf, takeRows, type Tensor, tensor, transposed } from "../../../core/tensor";
+import { markLowest, type Mask } from "../../../linalg/select";
+import type { Target } from "../../target";
+import { maskOf } from "../scoring";
+
+/**
+ * The A_log of a pruned entry. Zero would mean A = -1, a live state. With A = -exp(30), any
+ * implementation's decay exp(Δ A) underflows to exactly 0.
+ */
+export const FORGETFUL = 30;
+
+/** The entries of A_log that the target removes. */
+export function transitionMask(scores: Tensor, target: Target): Mask {
+  if (target.kind === "pattern") return maskOf(scores, target, "row");
+  const losers = (size: number) => Math.ceil(target.sparsity * size - 1e-9);
+  return markLowest(scores, { length: scores.data.length, losers });
+}
+
+export const forgetting = ({ shape, data }: Tensor, mask: Mask): Tensor =>
+  tensor(
+    shape,
+    data.map((value, index) => (mask.data[index] ? FORGETFUL : value)),
+  );
+
+/** The `count` states of highest summed score, in their own order. */
+export function bestStates(scores: Tensor, count: number): number[] {
+  const [, states] = matrixShape(scores);
+  const byState = transposed(scores);
+  const sums = range(states).map((state) => total(rowsOf(byState, state, state + 1).data));
+  return range(states)
+    .sort((a, b) => sums[a]! - sums[b]!)
+    .slice(states - count)
+    .sort((a, b) => a - b);
+}
+
+/** A_log and x_proj with only these states. x_proj's rows give the step, then B, then C. */
+export function keepingStates(logRates: Tensor, selector: Tensor, kept: readonly number[]) {
+  const [, states] = matrixShape(logRates);
+  const rank = matrixShape(selector)[0] - 2 * states;
+  const rows = [
+    ...range(rank),
+    ...[rank, rank + states].flatMap((first) => kept.map((state) => first + state)),
+  ];
+  return { logRates: transposed(takeRows(transposed(logRates), kept)), selector: takeRows(selector, rows) };
+}
+
+/** x_proj with the other states' B and C rows zeroed: the smaller model's function, in the larger one's shape. */
+export function silencingOthers(selector: Tensor, states: number, kept: readonly number[]): Tensor {
+  const [rows, columns] = matrixShape(selector);
+  const rank = rows - 2 * states;
+  const isKept = (row: number) => row < rank || kept.includes((row - rank) % states);
+  return tensor(
+    selector.shape,
+    selector.data.map((value, index) => (isKept(Math.floor(index / columns)) ? value : 0)),
+  );
+}
