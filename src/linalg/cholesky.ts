@@ -1,7 +1,8 @@
-import { range, spans } from "../core/collections";
+import { spans } from "../core/collections";
 import { matrixShape, rowsOf, type Tensor, zeros } from "../core/tensor";
 import { compute, concat, type Expr, lengthOf, matmul, neg, padAxis, slice, sub, transpose } from "../graph";
 import type { Runtime } from "../runtime/runtime";
+import { diagonalOf } from "./diagonal";
 import { strideFor, Workspace } from "./workspace";
 
 /** Columns `start` to `end` of V. */
@@ -78,11 +79,6 @@ function invertedFactor(block: Tensor, ridge: number): Tensor {
   for (let j = 0; j < size; j++) result.data.set(inverted.subarray(j * stride, j * stride + j + 1), j * size);
   room.release();
   return result;
-}
-
-export function diagonalOf(matrix: Tensor): Float32Array {
-  const [size] = matrixShape(matrix);
-  return Float32Array.from(range(size), (j) => matrix.data[j * (size + 1)]!);
 }
 
 /** U, the upper-triangular matrix with a positive diagonal for which UᵀU = H⁻¹. */

@@ -52,3 +52,9 @@ export function transposedMask(mask: Mask): Mask {
   }
   return result;
 }
+
+/** Marks the zeros of a matrix, on top of the marks of `mask`, which it changes. */
+export function markZeros({ shape, data }: Tensor, mask: Mask = allocate("bool", shape)): Mask {
+  for (let i = 0; i < data.length; i++) mask.data[i]! |= Number(data[i] === 0);
+  return mask;
+}

@@ -8,6 +8,7 @@ type Kernel =
   | "factorAndInvert"
   | "markLowest"
   | "markPattern"
+  | "proxCells"
   | "scoreColumns"
   | "settleColumns"
   | "solveMarked"

@@ -1,11 +1,16 @@
 import { UserError } from "../core/errors";
 import type { Method } from "./method";
+import { ace } from "./one-shot/ace";
 import { magnitude } from "./one-shot/magnitude";
+import { oats } from "./one-shot/oats";
+import { prox24 } from "./one-shot/prox24";
+import { rose } from "./one-shot/rose";
 import { sparseGpt } from "./one-shot/sparsegpt";
+import { thanos } from "./one-shot/thanos";
 import { wanda } from "./one-shot/wanda";
 
 /** Every method, in the order in which users see them. */
-export const METHODS: readonly Method[] = [magnitude, wanda, sparseGpt];
+export const METHODS: readonly Method[] = [magnitude, wanda, sparseGpt, rose, thanos, ace, prox24, oats];
 
 export function findMethod(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);

@@ -49,14 +49,14 @@ export const pruner =
     const options = resolveOptions(method, given);
     const statistics = new Map();
     for (const statistic of x?.length === 0 ? [] : method.statistics(options))
-      statistics.set(statistic, x ? await measure(runtime, statistic, x) : fromRows(g));
+      statistics.set(statistic.id, x ? await measure(runtime, statistic, x) : fromRows(g));
     const warnings = [];
     const weight = fromRows(w);
     const problem = {
       layer: { name: "the.layer" },
       weight,
       target: parseTarget(target),
-      measured: { tokens: x?.length ?? 1, get: (statistic) => statistics.get(statistic) },
+      measured: { tokens: x?.length ?? 1, get: (statistic) => statistics.get(statistic.id) },
       runtime,
       seed: 0,
       warn: (message) => warnings.push(message),

@@ -1,8 +1,9 @@
 import { total } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { formatNumber } from "../../core/humanize";
-import type { Tensor } from "../../core/tensor";
-import { diagonalOf, type Factor, factorize, PANEL_WIDTH } from "../../linalg/cholesky";
+import { copyOf, type Tensor } from "../../core/tensor";
+import { type Factor, factorize, PANEL_WIDTH } from "../../linalg/cholesky";
+import { diagonalOf } from "../../linalg/diagonal";
 import type { Runtime } from "../../runtime/runtime";
 import type { LayerProblem } from "../method";
 
@@ -27,6 +28,14 @@ const factors = new WeakMap<Tensor, Map<string, DampedFactor>>();
 export function meanDiagonal(gram: Tensor): number {
   const diagonal = diagonalOf(gram);
   return total(diagonal) / diagonal.length;
+}
+
+/** H = G + damping * mean(diag G) * I. Even at no damping, an unseen input gets a diagonal entry above 0. */
+export function dampedGram(gram: Tensor, damping: number): Tensor {
+  const hessian = copyOf(gram);
+  const ridge = Math.max(damping, 1e-12) * meanDiagonal(gram);
+  for (let at = 0; at < hessian.data.length; at += gram.shape[0]! + 1) hessian.data[at]! += ridge;
+  return hessian;
 }
 
 /** Factors the damped Gram matrix, with ten times the damping after each failure. */

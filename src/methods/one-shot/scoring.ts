@@ -14,14 +14,14 @@ export const groupOption = (preferred: Group) => ({
   help: "The weights that compete with each other. A pattern has its own groups.",
 });
 
-/** |W[i, j]| * factors[j]. A zero weight scores -1: below all others, even where a factor is 0. */
-export function scaledMagnitudes(weight: Tensor, factors?: Float32Array): Tensor {
+/** |W[i, j]| * factors[j]. What is zero in `original` scores -1: below all others, even where a factor is 0. */
+export function scaledMagnitudes(weight: Tensor, factors?: Float32Array, original = weight): Tensor {
   const [rows, columns] = matrixShape(weight);
   const { data } = weight;
   const scores = new Float32Array(data.length);
   for (let row = 0, at = 0; row < rows; row++) {
     for (let column = 0; column < columns; column++, at++)
-      scores[at] = data[at] === 0 ? -1 : Math.abs(data[at]!) * (factors ? factors[column]! : 1);
+      scores[at] = original.data[at] === 0 ? -1 : Math.abs(data[at]!) * (factors ? factors[column]! : 1);
   }
   return tensor(weight.shape, scores);
 }

@@ -2,7 +2,7 @@ import { gram } from "../../calibration/statistics";
 import { layerwise } from "../method";
 import { dampingOption } from "./hessian";
 import { fallBackToMagnitude, sawNothing } from "./scoring";
-import { bitsOption, blockSizeOption, choiceOf, gridOf, sweepLayer } from "./sweeping";
+import { bitsOption, blockSizeOption, choiceOf, gridOf, sweepLayer, sweepWork } from "./sweeping";
 
 export const sparseGpt = layerwise({
   id: "sparsegpt",
@@ -27,6 +27,8 @@ export const sparseGpt = layerwise({
     },
   },
   statistics: () => [gram],
+  work: sweepWork,
+  refinable: ({ bits }) => bits === 0,
   spares: ({ block = 0 }, { firstBlocks }) => firstBlocks > 0 && block >= firstBlocks,
   async prune(problem, { damping, blockSize, bits }) {
     const { weight, target, measured } = problem;

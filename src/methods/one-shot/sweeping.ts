@@ -1,6 +1,8 @@
 import { range, spans, total } from "../../core/collections";
 import { matrixShape, rowsOf, type Tensor } from "../../core/tensor";
+import { inverseOrder, takeBothWays, takeColumns } from "../../linalg/permute";
 import { type Choice, type Grid, panelWidthFor, type Sweep, sweep } from "../../linalg/sweep";
+import type { Layer } from "../../models/model";
 import type { LayerProblem, LayerSolution } from "../method";
 import { shareOf, type Target } from "../target";
 import { dampedFactor } from "./hessian";
@@ -26,10 +28,24 @@ export async function sweepLayer(
   gram: Tensor,
   damping: number,
   job: Omit<Sweep, "factor">,
-): Promise<Required<Pick<LayerSolution, "weight" | "details">>> {
+): Promise<LayerSolution> {
   const damped = await dampedFactor(problem, gram, damping, panelWidthFor(job.choice));
   const { weight, loss } = await sweep(problem.runtime, { ...job, factor: damped.factor });
   return { weight, details: { damping: damped.damping, loss } };
+}
+
+/** The same sweep, visiting the columns in this order. `jobFor` is given the reordered weights. */
+export async function sweepInOrder(
+  problem: LayerProblem,
+  gram: Tensor,
+  damping: number,
+  order: readonly number[],
+  jobFor: (weight: Tensor) => Omit<Sweep, "factor" | "weight">,
+): Promise<LayerSolution> {
+  const reordered = takeColumns(problem.weight, order);
+  const job = { weight: reordered, ...jobFor(reordered) };
+  const { weight, details } = await sweepLayer(problem, takeBothWays(gram, order), damping, job);
+  return { weight: takeColumns(weight, inverseOrder(order)), details };
 }
 
 export function choiceOf(weight: Tensor, target: Target, blockSize: number): Choice {
@@ -85,3 +101,7 @@ export function gridOf(weight: Tensor, bits: number): Grid | undefined {
   }
   return grid;
 }
+
+/** The factorisation, the products, and the sequential work counted as the products that would take as long. */
+export const sweepWork = ({ rows, columns }: Layer): number =>
+  columns ** 3 / 3 + rows * columns * (columns + 2500);

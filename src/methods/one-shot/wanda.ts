@@ -1,11 +1,11 @@
 import { columnSquares, gram } from "../../calibration/statistics";
-import { diagonalOf } from "../../linalg/cholesky";
+import { diagonalOf } from "../../linalg/diagonal";
 import { withoutMarked } from "../../linalg/select";
 import type { Choice } from "../../linalg/sweep";
 import { layerwise } from "../method";
 import { dampingOption } from "./hessian";
 import { fallBackToMagnitude, groupOption, maskOf, sawNothing, scaledMagnitudes } from "./scoring";
-import { blockSizeOption, choiceOf, sweepLayer } from "./sweeping";
+import { blockSizeOption, choiceOf, sweepLayer, sweepWork } from "./sweeping";
 
 const statisticFor = (update: string) => (update === "none" ? columnSquares : gram);
 
@@ -26,6 +26,7 @@ export const wanda = layerwise({
     damping: dampingOption,
   },
   statistics: ({ update }) => [statisticFor(update)],
+  work: (layer, { update }) => (update === "none" ? 0 : sweepWork(layer)),
   async prune(problem, { group, update, damping }) {
     const { weight, target, measured } = problem;
     if (sawNothing(measured, statisticFor(update))) return fallBackToMagnitude(problem, group);

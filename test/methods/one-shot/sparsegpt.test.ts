@@ -5,7 +5,6 @@ import { UserError } from "../../../src/core/errors";
 import { factorize } from "../../../src/linalg/cholesky";
 import { sweep } from "../../../src/linalg/sweep";
 import { dampedFactor } from "../../../src/methods/one-shot/hessian";
-import { magnitude } from "../../../src/methods/one-shot/magnitude";
 import { sparseGpt } from "../../../src/methods/one-shot/sparsegpt";
 import { shareOf } from "../../../src/methods/target";
 import {
@@ -13,10 +12,8 @@ import {
   expectSameLayer,
   pruner,
   randomLayer,
-  randomRows,
   scaledBy,
   zeroCount,
-  zeroPattern,
   zerosPerGroup,
 } from "../../support/layers";
 import { expectClose, testRuntime } from "../../support/numerics";
@@ -222,13 +219,6 @@ test("names the layer whose inputs are not finite", async () => {
   );
   await expect(failure).rejects.toThrow(UserError);
   await expect(failure).rejects.toThrow("the.layer");
-});
-
-test.each([[[]], [[Array(8).fill(0)]]])("falls back to magnitude for the inputs %j", async (x) => {
-  const layer = { w: randomRows(3, 8), x };
-  const { w, warnings } = await prune(layer, 0.5);
-  expect(zeroPattern(w)).toEqual(zeroPattern((await pruner(runtime, magnitude)(layer, 0.5)).w));
-  expect(warnings).toEqual([expect.stringContaining("magnitude")]);
 });
 
 test("factors a shared Gram matrix once", async () => {

@@ -1,0 +1,125 @@
+import { gram } from "../../calibration/statistics";
+import { range, spans, total } from "../../core/collections";
+import { matrixShape, type Tensor, transposed } from "../../core/tensor";
+import { diagonalOf } from "../../linalg/diagonal";
+import { markLowest, transposedMask } from "../../linalg/select";
+import type { Grid } from "../../linalg/sweep";
+import { layerwise } from "../method";
+import { shareOf, type Target } from "../target";
+import { dampingOption } from "./hessian";
+import { fallBackToMagnitude, maskOf, sawNothing, scaledMagnitudes } from "./scoring";
+import {
+  bitsOption,
+  blockSizeOption,
+  choiceOf,
+  gridOf,
+  sweepInOrder,
+  sweepLayer,
+  sweepWork,
+} from "./sweeping";
+
+const LEVELS = ["both", "blocks", "columns"] as const;
+
+export const rose = layerwise({
+  id: "rose",
+  title: "ROSE",
+  summary:
+    "SparseGPT that visits the costliest columns first, in layers where cost is uneven. For high sparsity.",
+  paper: "ROSE: Reordered SparseGPT for More Accurate One-Shot Large Language Models Pruning",
+  departures: [
+    "A narrow last block is left out of the columnar test and stays last.",
+    "The paper gives no formula for the trial loss of rounding; it is the rounding error times the input's norm.",
+  ],
+  needs: "activations",
+  targets: ["unstructured", "pattern"],
+  options: {
+    threshold: {
+      default: 0.5,
+      min: 0,
+      help: "A layer is columnar, and reordered, if the range of its blocks' losses exceeds this share of their mean.",
+    },
+    reorder: {
+      default: "both",
+      choices: LEVELS,
+      help: "Reorder the blocks, the columns within each, or both.",
+    },
+    damping: dampingOption,
+    blockSize: blockSizeOption,
+    bits: bitsOption,
+  },
+  statistics: () => [gram],
+  work: sweepWork,
+  refinable: ({ bits }) => bits === 0,
+  async prune(problem, { threshold, reorder, damping, blockSize, bits }) {
+    const { weight, target, measured } = problem;
+    if (sawNothing(measured, gram)) return fallBackToMagnitude(problem, "layer");
+    const g = measured.get(gram);
+    const grid = gridOf(weight, bits);
+    const width = target.kind === "pattern" ? target.of : blockSize;
+    const losses = trialLosses(weight, diagonalOf(g).map(Math.sqrt), target, width, grid);
+    const { spread, order } = planOrder(losses, width, reorder);
+
+    const columnar = spread > threshold;
+    const jobFor = (matrix: Tensor) => ({ choice: choiceOf(matrix, target, blockSize), grid });
+    const solution = await (columnar
+      ? sweepInOrder(problem, g, damping, order, jobFor)
+      : sweepLayer(problem, g, damping, { weight, ...jobFor(weight) }));
+    return { weight: solution.weight, details: { columnar, spread, ...solution.details } };
+  },
+});
+
+/** For each column, the sum of the Wanda scores that pruning each block without repair would lose. */
+export function trialLosses(
+  weight: Tensor,
+  norms: Float32Array,
+  target: Target,
+  width: number,
+  grid?: Grid,
+): number[] {
+  const [rows, columns] = matrixShape(weight);
+  const scores = scaledMagnitudes(weight, norms);
+  const { data: removed } =
+    target.kind === "pattern"
+      ? maskOf(scores, target, "row")
+      : transposedMask(
+          markLowest(transposed(scores), {
+            length: rows * width,
+            losers: (size) => shareOf(target.sparsity, size),
+          }),
+        );
+  const losses = new Float64Array(columns);
+  for (let row = 0, at = 0; row < rows; row++) {
+    for (let column = 0; column < columns; column++, at++) {
+      const value = weight.data[at]!;
+      const kept = (1 - removed[at]!) * (grid ? nearestOn(grid, row, value) : value);
+      losses[column]! += Math.abs(value - kept) * norms[column]!;
+    }
+  }
+  return [...losses];
+}
+
+const nearestOn = ({ step, lowest, highest }: Grid, row: number, value: number): number =>
+  step[row]! * Math.min(Math.max(Math.round(value / step[row]!), lowest[row]!), highest[row]!);
+
+/** Blocks by falling loss, and their columns likewise. `spread` is the range of the blocks' losses over their mean. */
+export function planOrder(
+  losses: readonly number[],
+  width: number,
+  reorder: (typeof LEVELS)[number],
+): { spread: number; order: number[] } {
+  const all = range(losses.length);
+  const blocks = spans(losses.length, width).map((span) => {
+    const columns = all.slice(...span);
+    if (reorder !== "blocks") columns.sort((a, b) => losses[b]! - losses[a]!);
+    return { columns, loss: total(losses.slice(...span)) };
+  });
+  const whole = blocks.filter(({ columns }) => columns.length === width);
+  const falling = whole.toSorted((a, b) => b.loss - a.loss);
+  const mean = total(whole.map(({ loss }) => loss)) / whole.length;
+  return {
+    spread: mean > 0 ? (falling[0]!.loss - falling.at(-1)!.loss) / mean : 0,
+    order: [...(reorder === "columns" ? whole : falling), ...blocks.slice(whole.length)].flatMap(
+      ({ columns }) => columns,
+    ),
+  };
+}

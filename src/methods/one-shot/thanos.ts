@@ -1,0 +1,156 @@
+import { gram } from "../../calibration/statistics";
+import { range, total } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { formatShare } from "../../core/humanize";
+import { allocate, copyOf, matrixShape, rowsOf, takeRows, type Tensor } from "../../core/tensor";
+import { compute, matmul, mul, square, sum } from "../../graph";
+import { diagonalOf } from "../../linalg/diagonal";
+import { type BlockChoice, removeJointly } from "../../linalg/joint-removal";
+import { columnsOf } from "../../linalg/permute";
+import { markLowest, markZeros } from "../../linalg/select";
+import { type LayerProblem, type LayerSolution, layerwise } from "../method";
+import { describeTarget, shareOf, sparsityOf, type Target } from "../target";
+import { dampedFactor, dampingOption } from "./hessian";
+import { fallBackToMagnitude, maskOf, sawNothing, scaledMagnitudes } from "./scoring";
+import { sweepInOrder, sweepWork } from "./sweeping";
+
+export const thanos = layerwise({
+  id: "thanos",
+  title: "Thanos",
+  summary:
+    "Removes all of a row's chosen weights in a block by one exact solve. Can also zero whole input columns.",
+  paper: "Thanos: A Block-wise Pruning Algorithm for Efficient Large Language Model Compression",
+  departures: [
+    "By default no rows are exempt, as they break a pattern, and a pattern's blocks are 256 wide, not 512.",
+    "Outlier rows also work without a pattern, where the other rows make up the share.",
+    "The Gram matrix is damped, as in the authors' code.",
+  ],
+  needs: "activations",
+  targets: ["unstructured", "pattern"],
+  options: {
+    remove: {
+      default: "weights",
+      choices: ["weights", "columns"],
+      help: "Zero single weights, or whole input columns. The layer keeps its shape either way.",
+    },
+    outlierRows: {
+      default: 0,
+      min: 0,
+      max: 0.9,
+      help: "Share of the rows, those with the largest outputs, that stay dense. They do not follow a pattern.",
+    },
+    blockSize: { default: 128, min: 1, integer: true, help: "Columns solved together, without a pattern." },
+    patternBlockSize: {
+      default: 256,
+      min: 1,
+      integer: true,
+      help: "Columns solved together under a pattern, rounded to whole groups. Time grows with its square.",
+    },
+    damping: dampingOption,
+  },
+  presets: { paper: { patternBlockSize: 512, outlierRows: 0.1 } },
+  statistics: () => [gram],
+  work: (layer) => 8 * sweepWork(layer),
+  async prune(problem, { remove, outlierRows, blockSize, patternBlockSize, damping }) {
+    const { weight, target, measured } = problem;
+    if (remove === "columns" && target.kind === "pattern") {
+      throw new UserError({
+        problem: `thanos cannot remove whole columns to the pattern ${describeTarget(target)}.`,
+        fix: "Give a sparsity in place of the pattern, or set remove=weights.",
+      });
+    }
+    if (sawNothing(measured, gram)) return fallBackToMagnitude(problem, "layer");
+
+    const [rows, columns] = matrixShape(weight);
+    const active = await activeRows(problem, roundUp(outlierRows * rows));
+    const part = { ...problem, weight: takeRows(weight, active) };
+    const solution = await (remove === "columns"
+      ? removeColumns(part, roundUp((sparsityOf(target) * columns) / (1 - outlierRows)), damping)
+      : removeWeights(part, shareOf(sparsityOf(target), rows * columns), {
+          blockSize,
+          patternBlockSize,
+          damping,
+        }));
+
+    const pruned = copyOf(weight);
+    active.forEach((row, index) =>
+      pruned.data.set(rowsOf(solution.weight, index, index + 1).data, row * columns),
+    );
+    return { weight: pruned, details: { ...solution.details, outlierRows: rows - active.length } };
+  },
+});
+
+const roundUp = (count: number) => Math.max(0, Math.ceil(count - 1e-9));
+
+/** All rows but the `outliers` with the largest outputs, w G wᵀ. At least one remains. */
+async function activeRows({ weight, measured, runtime }: LayerProblem, outliers: number): Promise<number[]> {
+  const rows = range(matrixShape(weight)[0]);
+  if (outliers === 0) return rows;
+  const outputs = await compute(runtime, [weight, measured.get(gram)], (w, g) =>
+    sum(mul(matmul(w, g), w), 1),
+  );
+  const smallest = markLowest(outputs, {
+    length: rows.length,
+    losers: (size) => Math.max(1, size - outliers),
+  });
+  return rows.filter((row) => smallest.data[row]);
+}
+
+function requireSurvivors(
+  { layer, target }: LayerProblem,
+  removed: number,
+  available: number,
+  noun: string,
+): void {
+  if (removed < available) return;
+  throw new UserError({
+    problem: `Reaching ${formatShare(sparsityOf(target))} in ${layer.name} takes ${removed} ${noun}, and only ${available} can go, which leaves nothing.`,
+    fix: "Lower the sparsity or outlierRows, or exclude this layer.",
+  });
+}
+
+async function removeWeights(
+  problem: LayerProblem,
+  budget: number,
+  { blockSize, patternBlockSize, damping }: Record<"blockSize" | "patternBlockSize" | "damping", number>,
+): Promise<LayerSolution> {
+  const { weight: dense, target, measured, runtime } = problem;
+  if (target.kind === "unstructured") requireSurvivors(problem, budget, dense.data.length, "weights");
+  const width =
+    target.kind === "pattern" ? target.of * Math.max(1, Math.floor(patternBlockSize / target.of)) : blockSize;
+  const damped = await dampedFactor(problem, measured.get(gram), damping, width);
+  const choose = byWandaScore(dense, diagonalOf(measured.get(gram)).map(Math.sqrt), target, budget);
+  const { weight, loss } = await removeJointly(runtime, dense, damped.factor, choose);
+  return { weight, details: { damping: damped.damping, loss } };
+}
+
+/** Without a pattern, a block loses those of its weights that are among the lowest of all that remain. */
+function byWandaScore(dense: Tensor, norms: Float32Array, target: Target, budget: number): BlockChoice {
+  return (remaining, start, end) => {
+    const stop = target.kind === "pattern" ? end : norms.length;
+    const original = columnsOf(dense, start, stop);
+    const scores = scaledMagnitudes(columnsOf(remaining, 0, stop - start), norms.subarray(start), original);
+    if (target.kind === "pattern") return markZeros(original, maskOf(scores, target, "row"));
+
+    const lowest = markLowest(scores, { length: scores.data.length, losers: () => Math.max(budget, 0) });
+    const mask = markZeros(columnsOf(original, 0, end - start), columnsOf(lowest, 0, end - start));
+    budget -= total(mask.data);
+    return mask;
+  };
+}
+
+/** Sweeping with the removed columns first is the exact refit of the others. */
+async function removeColumns(problem: LayerProblem, count: number, damping: number): Promise<LayerSolution> {
+  const { weight, measured, runtime } = problem;
+  const [rows, columns] = matrixShape(weight);
+  requireSurvivors(problem, count, columns, "columns");
+  const squares = await compute(runtime, [weight], (w) => sum(square(w), 0));
+  const costs = diagonalOf(measured.get(gram)).map((value, column) => value * squares.data[column]!);
+  const order = range(columns).sort((a, b) => costs[a]! - costs[b]!);
+  const mask = allocate("bool", weight.shape);
+  for (const row of range(rows)) mask.data.fill(1, row * columns, row * columns + count);
+  const solution = await sweepInOrder(problem, measured.get(gram), damping, order, () => ({
+    choice: { kind: "given", mask },
+  }));
+  return { weight: solution.weight, details: { ...solution.details, removedColumns: count } };
+}
