@@ -7,7 +7,7 @@ import { csvFile, pngFile } from "../shared/exports";
 import { useSavedState } from "../shared/host";
 import { Plot } from "../shared/plot";
 import { Table } from "../shared/table";
-import { Button, IconButton } from "../shared/toolkit";
+import { Button, ExportButton } from "../shared/toolkit";
 import { extension, showLayers } from "./extension";
 import { curveNames, curvePlot, frontOf, type Gain, GAINS, tradeOffPlot } from "./plots";
 import { runColumns } from "./run-columns";
@@ -61,21 +61,17 @@ export function App() {
   return (
     <main class="stack" data-vscode-context='{"preventDefaultContextMenuItems": true}'>
       <header class="heading">
-        <div class="names">
-          <h1>{plural(runs.length, "run")}</h1>
-          <p class="muted">Tick two to compare them layer by layer.</p>
-        </div>
+        <h1>{plural(runs.length, "run")}</h1>
         <div class="actions">
           {view.records && <ShowAll />}
           <Button appearance="primary" disabled={pair.length !== 2} onClick={() => showLayers(...pair)}>
             Compare layers
           </Button>
-          <IconButton
-            icon="table"
-            label="Export CSV"
+          <ExportButton format="CSV"
             onClick={() => extension.send(csvFile("runs", sortRows(runs, columns, state.sort), columns))}
           />
         </div>
+<p class="muted">Tick two to compare them layer by layer.</p>
       </header>
       {cohorts.length > 1 && <UnlikeWarning cohorts={cohorts} />}
       <Table
@@ -213,6 +209,6 @@ function ExportPlot({ name }: { name: string }) {
     extension.send(await pngFile(name, canvas));
   }
   return (
-    <IconButton icon="file-media" label={`Export ${name} as PNG`} onClick={(event) => void save(event)} />
+    <ExportButton format="PNG" onClick={(event) => void save(event)} />
   );
 }

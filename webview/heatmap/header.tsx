@@ -18,10 +18,7 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
     <header class="stack">
       {sheets.map(({ facts }, sheet) => (
         <div key={sheet} class="heading">
-          <div class="names">
-            <h1>{titleOf(sheets, sheet)}</h1>
-            <p class="muted">{facts.join(" · ")}</p>
-          </div>
+          <h1>{titleOf(sheets, sheet)}</h1>
           <div class="actions">
             {trusted && subject.kind === "model" && (
               <>
@@ -48,7 +45,7 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
                 onClick={() => extension.send({ kind: "addNote", sheet })}
               />
             )}
-          </div>
+          </div><p class="muted">{facts.join(" · ")}</p>
         </div>
       ))}
     </header>

@@ -28,8 +28,8 @@ function metricColumns(
   const format = (value: number) => withSign(suffix === DIFFERENCE ? value : 0, metric.compact(value));
   const main: Column<LayerRow> = {
     id,
-    title: metric.title + suffix.title,
-    help: metric.meaning,
+    title: metric.short + suffix.title,
+    help: `${metric.title}: ${metric.meaning}`,
     numeric: true,
     value: (row) => valueOf(read(row)),
     text: (row) => (read(row) === "unmeasured" ? undefined : describeReading(metric, read(row), format)),

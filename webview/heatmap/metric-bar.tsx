@@ -22,12 +22,12 @@ interface MetricBarProps extends Stateful {
 /** Chooses the metric, and says what it means and how its colours read. */
 export function MetricBar({ sheets, picture, drawable, legend, state, change }: MetricBarProps) {
   const { metric, scale, difference, compact } = picture;
-  const provenance = new Set(sheets.map((sheet) => new Map(Object.entries(sheet.provenance)).get(metric.id)));
+  
   return (
     <>
-      <Choice label="Metric" options={METRICS} chosen={metric.id} onChoose={(id) => change({ metric: id })} />
+      <Choice label="Metric" options={METRICS.map(({ id, short }) => ({ id, title: short }))} chosen={metric.id} onChoose={(id) => change({ metric: id })} />
       <p class="meaning">
-        {metric.meaning} {drawable && <span class="muted">{[...provenance].join(" ")}</span>}
+        <strong>{metric.title}:</strong> {metric.meaning}
       </p>
       {drawable && (
         <div class="scale-bar">

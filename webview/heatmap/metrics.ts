@@ -6,7 +6,10 @@ export type MetricId = Metric | "sparsity" | "weights";
 export interface MetricInfo {
   id: MetricId;
   title: string;
+  /** For the picker, where all six must fit a narrow panel. */
+  short: string;
   unit: string;
+  /** Follows the title and a colon. */
   meaning: string;
   /** Whether its values span orders of magnitude. */
   log: boolean;
@@ -30,9 +33,10 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "entropy",
     title: "Entropy",
+    short: "Entropy",
     unit: "bits per neuron",
     meaning:
-      "How much neurons switch on and off. Near 0 the rectifier does nothing, so the layer is linear or dead.",
+      "how much neurons switch on and off. Near 0, the layer is linear or dead.",
     log: false,
     value: ({ entropy }) => entropy,
     appliesTo: ({ rectified }) => rectified,
@@ -41,8 +45,9 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "hessian-trace",
     title: "Hessian trace",
+    short: "Hessian",
     unit: "loss / weight²",
-    meaning: "How sharply the task loss curves in the layer's weights. Higher is more sensitive to pruning.",
+    meaning: "how sharply the loss curves in the layer's weights. Higher is more sensitive.",
     log: true,
     value: ({ hessianTrace }) => hessianTrace?.value,
     stderr: ({ hessianTrace }) => hessianTrace?.stderr,
@@ -51,9 +56,10 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "gram-trace",
     title: "Gram trace",
+    short: "Gram",
     unit: "input² per token",
     meaning:
-      "The energy of the layer's input. High values mark large activations, where each weight matters more.",
+      "the energy of the layer's input. Higher means that each weight matters more.",
     log: true,
     value: ({ gramTrace }) => gramTrace,
     ...PLAIN,
@@ -61,8 +67,9 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "reconstruction-error",
     title: "Reconstruction error",
+    short: "Error",
     unit: "share of output energy",
-    meaning: "How much pruning changes the layer's output. Lower is more redundant, and safer to prune.",
+    meaning: "how much pruning changes the layer's output. Lower is safer to prune.",
     log: true,
     value: ({ reconstructionError }) => reconstructionError,
     ...PERCENT,
@@ -70,8 +77,9 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "sparsity",
     title: "Sparsity",
+    short: "Sparsity",
     unit: "share of weights",
-    meaning: "How many of the layer's weights are exactly zero.",
+    meaning: "how many of the layer's weights are exactly zero.",
     log: false,
     domain: { low: 0, high: 1 },
     value: ({ sparsity }) => sparsity,
@@ -80,8 +88,9 @@ export const METRICS: readonly MetricInfo[] = [
   {
     id: "weights",
     title: "Size",
+    short: "Size",
     unit: "weights",
-    meaning: "How many weights the layer has, zeros included: where there is most to gain.",
+    meaning: "how many weights the layer has. Larger layers have more to give.",
     log: true,
     value: ({ shape: [rows, columns] }) => rows * columns,
     compact: formatCompact,

@@ -5,7 +5,7 @@ import { Choice } from "../shared/controls";
 import { csvFile, pngFile } from "../shared/exports";
 import { Plot } from "../shared/plot";
 import { useTheme } from "../shared/theme";
-import { IconButton } from "../shared/toolkit";
+import { ExportButton } from "../shared/toolkit";
 import { extension } from "./extension";
 import { gridsOf } from "./grid/cells";
 import { heatmapImage } from "./grid/image";
@@ -18,6 +18,7 @@ import { profileOf } from "./profile";
 import { pictureOf } from "./readings";
 import { Rounds } from "./rounds";
 import type { Stateful, Tab } from "./state";
+import { Summary } from "./summary";
 
 const TABS: { id: Tab; title: string }[] = [
   { id: "heatmap", title: "Heatmap" },
@@ -46,6 +47,7 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
   const profile = useMemo(() => profileOf(picture), [picture]);
   const tabs = TABS.filter(({ id }) => id !== "rounds" || sheets.some(({ rounds }) => rounds.length > 0));
   const tab = tabs.some(({ id }) => id === state.tab) ? state.tab : "heatmap";
+  const charted = tab === "heatmap" || tab === "depth";
   const filling = coming.includes(metric.id);
   const drawable = filling || isMeasured(metric, layers);
   const name = sheets.map(({ title }) => title).join("-vs-");
@@ -68,10 +70,10 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
     <>
       <div class="tab-bar">
         <Choice label="View" look="tabs" options={tabs} chosen={tab} onChoose={(id) => change({ tab: id })} />
-        <IconButton icon="file-media" label="Export PNG" onClick={() => void exportPng()} />
-        <IconButton icon="table" label="Export CSV" onClick={exportCsv} />
+        <ExportButton format="PNG" onClick={() => void exportPng()} />
+        <ExportButton format="CSV" onClick={exportCsv} />
       </div>
-      {(tab === "heatmap" || tab === "depth") && (
+      {charted && (
         <>
           <MetricBar
             sheets={sheets}
@@ -95,7 +97,8 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
           onPick={(key) => change({ open: JSON.parse(key) })}
         />
       )}
-      {tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
+      {charted && drawable && !filling && <Summary sheets={sheets} picture={picture} onOpen={(open) => change({ open })} />}
+{tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
       {tab === "rounds" && <Rounds sheets={sheets} state={state} change={change} />}
     </>
   );

@@ -82,6 +82,13 @@ export function pictureOf(
   return { metric, difference, fields, scale, compact };
 }
 
+/** The layers that have a value, highest first. */
+export const ranked = ({ layers, read }: Pick<Field, "layers" | "read">): { name: string; value: number }[] =>
+  layers
+    .map((layer) => ({ name: layer.name, value: valueOf(read(layer)) ?? Number.NaN }))
+    .filter(({ value }) => !Number.isNaN(value))
+    .sort((a, b) => b.value - a.value);
+
 export function describeReading(metric: MetricInfo, reading: Reading, format = metric.exact): string {
   if (reading === "not-applicable") return `no ${metric.title.toLowerCase()}`;
   if (reading === "unmeasured") return "not measured";

@@ -38,6 +38,9 @@ export const IconButton = ({
     h(Icon, { name: icon }),
   );
 
+export const ExportButton = ({ format, onClick }: { format: "PNG" | "CSV"; onClick(event: Event): void }) =>
+  h("vscode-button", { appearance: "icon", class: "export", "aria-label": `Export ${format}`, title: `Export ${format}`, onClick }, h(Icon, { name: "desktop-download" }), format);
+
 interface CheckboxProps {
   checked: boolean;
   onChange(checked: boolean): void;

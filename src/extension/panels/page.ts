@@ -9,7 +9,7 @@ import type { SaveFile } from "./shared-messages";
 export function loadPage(
   { webview }: vscode.WebviewPanel,
   { context }: Services,
-  name: "heatmap" | "comparison",
+  name: "heatmap" | "comparison" | "preferences",
 ): void {
   const root = vscode.Uri.joinPath(context.extensionUri, "dist", "webview");
   const uriOf = (extension: string) =>

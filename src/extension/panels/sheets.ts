@@ -53,13 +53,13 @@ function provenanceOf({ data, preview, hessian }: Partial<Analysis>): Sheet["pro
   if (!data) return {};
   const on = describeData(data);
   return {
-    entropy: `On ${on}.`,
-    "gram-trace": `On ${on}.`,
+    entropy: `Measured on ${on}.`,
+    "gram-trace": `Measured on ${on}.`,
     "hessian-trace":
       hessian && `Estimated with ${plural(hessian.probes, "probe")} on ${on}. Bars are one standard error.`,
     "reconstruction-error": preview
       ? `A preview of ${preview.method} at ${describeTarget(preview.target)}, on ${on}.`
-      : `On ${on}.`,
+      : `Measured on ${on}.`,
   };
 }
 
@@ -90,7 +90,7 @@ export function modelSource({ model, revision, inspection, cached, streamed }: M
     family,
     parameters !== null && `${formatCount(parameters)} parameters`,
     bytes === undefined ? "no weights" : formatBytes(bytes),
-    sparsity !== undefined && `${formatShare(sparsity)} sparse`,
+    sparsity !== undefined && (sparsity > 0 ? `${formatShare(sparsity)} sparse` : "dense"),
   ];
   const sheet = {
     title: modelName(model),

@@ -90,7 +90,7 @@ export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, 
   const hoveredCell = hovered && cellAt(hovered);
   return (
     <div class={`grid ${grid.look} ${grid.corner === "Layer" ? "named" : ""} ${filling ? "filling" : ""}`}>
-      <table ref={table} role="grid" aria-label={label} style={{ "--columns": grid.columns.length }}>
+      <table ref={table} role="grid" aria-label={label} style={{ "--columns": grid.columns.length, "--rows": grid.rows.length }}>
         <thead>
           <tr>
             {[grid.corner, ...grid.columns].map((column) => (

@@ -1,0 +1,41 @@
+import type { LayerAddress, Sheet } from "../../src/extension/panels/heatmap-messages";
+import { type Picture, ranked } from "./readings";
+
+const EXTREMES = 3;
+
+interface SummaryProps {
+  sheets: readonly Sheet[];
+  picture: Picture;
+  onOpen(address: LayerAddress): void;
+}
+
+/** The layers at either end of the scale, and how the figures came about. */
+export function Summary({ sheets, picture: { metric, fields, compact }, onOpen }: SummaryProps) {
+  const provenance = new Set(sheets.map((sheet) => new Map(Object.entries(sheet.provenance)).get(metric.id)));
+  const { sheet } = fields[0]!;
+  const order = fields.length === 1 && metric.id !== "weights" ? ranked(fields[0]!) : [];
+  const ends = { Highest: order.slice(0, EXTREMES), Lowest: order.slice(-EXTREMES).reverse() };
+  const worthListing = order.length >= 2 * EXTREMES && compact(order[0]!.value) !== compact(order.at(-1)!.value);
+  return (
+    <>
+      {worthListing && (
+        <div class="extremes">
+          {Object.entries(ends).map(([title, layers]) => (
+            <div key={title}>
+              <h2>{title}</h2>
+              {layers.map(({ name, value }) => (
+                <button key={name} onClick={() => onOpen({ sheet, layer: name })}>
+                  <span class="link path">
+                    <bdi>{name}</bdi>
+                  </span>
+                  {compact(value)}
+                </button>
+              ))}
+            </div>
+          ))}
+        </div>
+      )}
+      <p class="muted footnote">{[...provenance].join(" ")}</p>
+    </>
+  );
+}
