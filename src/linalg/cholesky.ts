@@ -102,3 +102,4 @@ function fromInverseFactor(runtime: Runtime, { panels }: Factor, finish: (u: Exp
     return finish(u);
   });
 }
+export { diagonalOf };

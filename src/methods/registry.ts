@@ -2,15 +2,30 @@ import { UserError } from "../core/errors";
 import type { Method } from "./method";
 import { ace } from "./one-shot/ace";
 import { magnitude } from "./one-shot/magnitude";
+import { mospBlend } from "./one-shot/mosp/blend";
+import { mosp } from "./one-shot/mosp/mosp";
 import { oats } from "./one-shot/oats";
 import { prox24 } from "./one-shot/prox24";
 import { rose } from "./one-shot/rose";
 import { sparseGpt } from "./one-shot/sparsegpt";
+import { sparseSsm } from "./one-shot/sparsessm/sparsessm";
 import { thanos } from "./one-shot/thanos";
 import { wanda } from "./one-shot/wanda";
 
 /** Every method, in the order in which users see them. */
-export const METHODS: readonly Method[] = [magnitude, wanda, sparseGpt, rose, thanos, ace, prox24, oats];
+export const METHODS: readonly Method[] = [
+  magnitude,
+  wanda,
+  sparseGpt,
+  rose,
+  thanos,
+  ace,
+  prox24,
+  oats,
+  mosp,
+  mospBlend,
+  sparseSsm,
+];
 
 export function findMethod(id: string): Method {
   const method = METHODS.find((candidate) => candidate.id === id);
