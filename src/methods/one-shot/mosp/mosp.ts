@@ -61,7 +61,7 @@ export const mosp = layerwise({
     const { weight, measured, measuredByFile = [], runtime } = problem;
     if (sawNothing(measured, gram)) return fallBackToMagnitude(problem, "layer");
     const quota = quotaOf(problem.target, weight.data.length);
-    const pooled = await ScaledGram.of(runtime, measured.get(gram), settings.damping);
+    const pooled = ScaledGram.of(runtime, measured.get(gram), settings.damping);
     const { base, outside, iterations } = await findBase(problem, pooled, quota, settings);
     if (!outside) return { weight: base, details: { iterations } };
 
@@ -76,7 +76,7 @@ export const mosp = layerwise({
         ? base
         : await specialise(
             problem,
-            await ScaledGram.of(runtime, own.get(gram), settings.damping),
+            ScaledGram.of(runtime, own.get(gram), settings.damping),
             base,
             quota,
             bias,

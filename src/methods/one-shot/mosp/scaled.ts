@@ -1,22 +1,12 @@
-import { matrixShape, type Tensor, tensor } from "../../../core/tensor";
-import {
-  add,
-  compute,
-  div,
-  type Expr,
-  greater,
-  matmul,
-  mul,
-  sub,
-  sum,
-  unsqueeze,
-  where,
-} from "../../../graph";
-import { diagonalOf, factorize, inverse } from "../../../linalg/cholesky";
-import type { Mask } from "../../../linalg/select";
-import type { Runtime } from "../../../runtime/runtime";
 import { invariant } from "../../../core/errors";
-import { meanDiagonal } from "../hessian";
+import { type Tensor, tensor } from "../../../core/tensor";
+import { compute, div, mul } from "../../../graph";
+import { factorize, inverse } from "../../../linalg/cholesky";
+import { withUnitDiagonal } from "../../../linalg/diagonal";
+import { refitMasked } from "../../../linalg/refit";
+import { type Mask, withoutMarked } from "../../../linalg/select";
+import type { Runtime } from "../../../runtime/runtime";
+import { dampedGram } from "../hessian";
 
 /** Inverses kept for the next layer that reads the same input, in bytes. */
 const INVERSE_CACHE = 1 << 26;
@@ -34,18 +24,11 @@ export class ScaledGram {
     readonly matrix: Tensor,
   ) {}
 
-  static async of(runtime: Runtime, gram: Tensor, damping: number): Promise<ScaledGram> {
+  static of(runtime: Runtime, gram: Tensor, damping: number): ScaledGram {
     const known = this.known.get(gram);
     if (known) return known;
-    const [size] = matrixShape(gram);
-    const ridge = damping * meanDiagonal(gram);
-    const scales = tensor(
-      [size],
-      diagonalOf(gram).map((entry) => Math.sqrt(entry + ridge)),
-    );
-    const matrix = await compute(runtime, [gram, scales], (g, s) => div(div(g, s), unsqueeze(s, 1)));
-    for (let j = 0; j < size; j++) matrix.data[j * (size + 1)] = 1;
-    return this.known.set(gram, new ScaledGram(runtime, scales, matrix)).get(gram)!;
+    const { unit, scales } = withUnitDiagonal(dampedGram(gram, damping));
+    return this.known.set(gram, new ScaledGram(runtime, tensor([scales.length], scales), unit)).get(gram)!;
   }
 
   scale(weight: Tensor): Promise<Tensor> {
@@ -70,24 +53,12 @@ export class ScaledGram {
 
   /** Conjugate gradients on each row's loss (w - t) Hn (w - t)ᵀ, moving only the kept entries of `start`. */
   polish(target: Tensor, start: Tensor, removed: Mask, steps: number): Promise<Tensor> {
-    return compute(this.runtime, [target, start, removed, this.matrix], (t, initial, gone, h) => {
-      const kept = where(gone, 0, 1);
-      const dot = (a: Expr, b: Expr) => sum(mul(a, b), 1, { keepAxes: true });
-      const ratio = (a: Expr, b: Expr) => where(greater(b, 1e-30), div(a, b), 0);
-      let w = mul(initial, kept);
-      let residual = mul(matmul(sub(t, w), h), kept);
-      let direction = residual;
-      let size = dot(residual, residual);
-      for (let step = 0; step < steps; step++) {
-        const curved = mul(matmul(direction, h), kept);
-        const length = ratio(size, dot(direction, curved));
-        w = add(w, mul(length, direction));
-        residual = sub(residual, mul(length, curved));
-        const nextSize = dot(residual, residual);
-        direction = add(residual, mul(ratio(nextSize, size), direction));
-        size = nextSize;
-      }
-      return where(gone, 0, w);
-    });
+    const problem = {
+      dense: target,
+      start: withoutMarked(start, removed),
+      mask: removed,
+      hessian: this.matrix,
+    };
+    return refitMasked(this.runtime, { ...problem, steps });
   }
 }
