@@ -20,7 +20,8 @@ export async function startRun({ engine, runs }: Services, request: PruneRequest
   }
 }
 
-function announce({ path, name, record }: Run): void {
+/** Says how a run went, and offers what comes next. */
+export function announce({ path, name, record }: Run): void {
   const [warning, ...others] = record.warnings;
   const more = others.length > 0 && `The run has ${plural(others.length, "more warning")}.`;
   const message = [`Pruned ${name}: ${describeRun(record)}.`, warning, more].filter(Boolean).join(" ");

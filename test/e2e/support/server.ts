@@ -35,6 +35,8 @@ export interface ServerOptions {
   trusted?: boolean;
   /** Runs the checkout's `dist/` as it is, where the default installs the `.vsix`. Also set by E2E_QUICK=1. */
   quick?: boolean;
+  /** The folder of another extension to install. */
+  alongside?: string;
 }
 
 export interface Server {
@@ -46,7 +48,7 @@ export interface Server {
 /** Starts VS Code's server on a loopback port, with SparseLens installed and all of its state under `root`. */
 export async function startServer(
   root: string,
-  { settings, trusted = true, quick = Boolean(process.env.E2E_QUICK) }: ServerOptions,
+  { settings, alongside, trusted = true, quick = Boolean(process.env.E2E_QUICK) }: ServerOptions,
 ): Promise<Server> {
   if (!existsSync(ENTRY)) throw new Error("The editor is not installed. Run test/e2e/setup.sh.");
   const [data, extensions] = [path.join(root, "data"), path.join(root, "extensions")];
@@ -66,6 +68,7 @@ export async function startServer(
     XDG_DATA_HOME: root,
     XDG_CACHE_HOME: root,
   };
+  if (alongside) symlinkSync(alongside, path.join(extensions, path.basename(alongside)));
   if (quick) symlinkSync(REPOSITORY, path.join(extensions, "sparselens.sparselens"));
   else if (!existsSync(VSIX)) throw new Error(`${VSIX} is missing. Run npm run package.`);
   else execFileSync(process.execPath, [...common, "--install-extension", VSIX], { env });

@@ -1,0 +1,97 @@
+// How quick the extension is, in a real editor. Run it on an idle machine: npm run bench:editor
+import { mkdirSync, truncateSync, writeFileSync } from "node:fs";
+import { cpus } from "node:os";
+import path from "node:path";
+import { total } from "../../src/core/collections";
+import { safetensorsHeader, tensorBytes } from "../../src/formats/safetensors";
+import { architectureOf } from "../../src/models/families/registry";
+import { Editor } from "../e2e/support/editor";
+
+const LLAMA_7B = {
+  model_type: "llama",
+  architectures: ["LlamaForCausalLM"],
+  hidden_size: 4096,
+  intermediate_size: 11008,
+  num_hidden_layers: 32,
+  num_attention_heads: 32,
+  max_position_embeddings: 4096,
+  vocab_size: 32000,
+};
+
+/** 13 GB long, and nearly all of it a hole. */
+function writeSparseCheckpoint(folder: string) {
+  const tensors = [...architectureOf(LLAMA_7B).parameters].map(([name, shape]) => ({
+    name,
+    shape,
+    dtype: "F16",
+  }));
+  const header = safetensorsHeader(tensors, { format: "pt" });
+  const weights = path.join(folder, "model.safetensors");
+  mkdirSync(folder);
+  writeFileSync(path.join(folder, "config.json"), JSON.stringify(LLAMA_7B, null, 2));
+  writeFileSync(weights, header);
+  truncateSync(weights, header.length + total(tensors.map(tensorBytes)));
+}
+
+const report = (what: string, ms: number, goal: number) =>
+  console.log(`${what.padEnd(52)}${ms.toFixed(0).padStart(6)} ms   goal: under ${goal}`);
+
+async function measure(editor: Editor) {
+  const { page } = editor;
+  let laps = 0;
+  const lap = async () => {
+    await editor.command("Bench: Lap");
+    const text = await page.locator(".statusbar-item", { hasText: `Lap ${++laps}:` }).innerText();
+    return Number(/([\d.]+) ms/.exec(text)![1]);
+  };
+  const longestBlock = async (what: string, act: () => Promise<unknown>) => {
+    await lap();
+    await act();
+    report(`Longest block, ${what}`, await lap(), 50);
+  };
+
+  // VS Code's own JSON support starts in the same host. It does so here, before anything is measured.
+  await editor.open("plain.json");
+  await editor.command("Developer: Show Running Extensions");
+  const row = page.locator(".runtime-extensions-editor .extension", { hasText: "SparseLens" });
+  report("Activation, with loading the code", Number(/(\d+)ms/.exec(await row.innerText())![1]), 100);
+  await page.waitForTimeout(3000);
+
+  await longestBlock("opening a 7B config", () => editor.open("llama-7b/config.json"));
+  const lastCell = editor.webview().locator('td[data-layer="model.layers.31.mlp.down_proj"]');
+  await longestBlock("showing its layers and weights", async () => {
+    await editor.command("SparseLens: Show Layers");
+    const started = Date.now();
+    // The driver's own waits back off to half a second, which would be most of the figure.
+    while (!(await lastCell.isVisible().catch(() => false))) await page.waitForTimeout(20);
+    report("First paint of its 224 layers", Date.now() - started, 1000);
+    await lastCell.click();
+    await editor.webview().getByRole("application").waitFor();
+  });
+
+  await editor.command("View: Close All Editors");
+  await editor.open("model/config.json");
+  await longestBlock("analysing the sample", async () => {
+    await editor.command("SparseLens: Analyze Model");
+    await editor.webview().locator("td.measured").nth(41).waitFor();
+  });
+  await longestBlock("pruning the sample", async () => {
+    await editor.command("SparseLens: Prune Model");
+    for (const choice of [/^Wanda/, /^50%/, "Zeros alone"]) await editor.pick(choice);
+    await editor.toast("Pruned").waitFor({ timeout: 120_000 });
+  });
+}
+
+async function main() {
+  console.log(`${cpus().length} x ${cpus()[0]!.model}, shared by the editor, its browser and the engine`);
+  const editor = await Editor.start({
+    alongside: path.join(__dirname, "host-probe"),
+    prepare(workspace) {
+      writeSparseCheckpoint(path.join(workspace, "llama-7b"));
+      writeFileSync(path.join(workspace, "plain.json"), "{}");
+    },
+  });
+  await measure(editor).finally(() => editor.stop());
+}
+
+void main();

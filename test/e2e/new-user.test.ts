@@ -1,0 +1,70 @@
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { cellFigures, eventually, useEditor } from "./support/actions";
+import type { Editor } from "./support/editor";
+
+// From an empty folder, with every setting at its default, by the walkthrough's buttons and the Enter key.
+
+const MODEL = "sparselens-sample/model";
+const CALIBRATION = ["--calibration", "sparselens-sample/calibration.txt"];
+const NOTE = "notes/model-wanda-50.sparselens.md";
+
+let editor: Editor;
+useEditor({ sample: false, viewport: { width: 1700, height: 1000 } }, (started) => (editor = started));
+
+async function follow(step: string, button: string) {
+  const action = editor.page
+    .locator(".getting-started-step")
+    .getByRole("button", { name: button, exact: true });
+  if (!(await action.isVisible()))
+    await editor.page.locator(".getting-started-step", { hasText: step }).click();
+  await action.click();
+}
+
+test("the walkthrough opens the sample, and its heatmap shows what the command line measures", async () => {
+  await editor.command("SparseLens: Get Started");
+  await follow("Open the sample model", "Open Sample Model");
+  await editor.page.locator(".tab.active", { hasText: "config.json" }).waitFor();
+  await follow("See where it is redundant", "Analyze Model");
+
+  const { layers } = await editor.cli("analyze", MODEL, ...CALIBRATION);
+  expect(layers).toHaveLength(42);
+  await eventually(() => expect(editor.log()).toMatch(/Analyz.*: done/));
+  await eventually(async () => {
+    const shown = await cellFigures(editor);
+    for (const { name, reconstructionError } of layers)
+      expect(shown[name] / reconstructionError).toBeCloseTo(1, 4);
+  });
+});
+
+test("Enter three times prunes it, to the same bytes as the command line", async () => {
+  await follow("Prune it", "Prune Model…");
+  for (const row of ["Wanda", "2:4", "Zeros alone make it neither smaller nor faster"]) {
+    await editor.rows(row).first().waitFor();
+    await editor.page.keyboard.press("Enter");
+  }
+  await editor.toast("Pruned model-wanda-50").waitFor({ timeout: 120_000 });
+  const said = await editor.toast("Pruned model-wanda-50").innerText();
+  await editor.toast("Pruned model-wanda-50").getByRole("button", { name: "Add Note" }).click();
+
+  const flags = ["--method", "wanda", "--sparsity", "0.5", "--eval", "sparselens-sample/test.txt"];
+  const { evaluation } = await editor.cli("prune", MODEL, ...CALIBRATION, ...flags, "--out", "../by-hand");
+  const weightsIn = (folder: string) => readFileSync(editor.path(`${folder}/model.safetensors`));
+  expect(weightsIn("pruned/model-wanda-50").equals(weightsIn("../by-hand"))).toBe(true);
+  const [before, after] = [evaluation.before, evaluation.after].map(({ perplexity }) =>
+    Number(perplexity.toPrecision(4)),
+  );
+  expect(said).toContain(`50% sparse, perplexity ${before} → ${after}`);
+});
+
+test("its note begins with the recipe and the results", async () => {
+  await editor.question("Note on model-wanda-50");
+  await editor.answer("Half of it was spare.");
+  await eventually(() =>
+    expect(editor.read(NOTE)).toMatch(
+      /method: wanda[^]*\| perplexity [^]*## Notes\n\nHalf of it was spare\.\n$/,
+    ),
+  );
+  await editor.page.locator(".tab.active", { hasText: "model-wanda-50.sparselens.md" }).waitFor();
+  expect(editor.violations).toEqual([]);
+});

@@ -1,0 +1,176 @@
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { describe, expect, test } from "vitest";
+import { eventually, holdRun, reviewPruning, showSideBar, useEditor } from "./support/actions";
+import type { Editor } from "./support/editor";
+
+const settings = {
+  "sparselens.threads": 1,
+  "sparselens.calibration.samples": 16,
+  "sparselens.evaluation.samples": 16,
+  "comments.openView": "never",
+};
+const RUN = "pruned/model-wanda-2of4";
+const RUN_NOTE = "notes/model-wanda-2of4.sparselens.md";
+const MARKUP = "<b>bold</b> [link](command:workbench.action.quit) $(bug)";
+
+let editor: Editor;
+useEditor({ settings }, async (started) => {
+  editor = started;
+  await editor.open("model/config.json");
+  await showSideBar(editor);
+});
+
+const press = (key: string) => editor.page.keyboard.press(key);
+const goBack = () => editor.page.locator(".quick-input-left-action-bar .action-label").click();
+const finished = (name: string) => editor.treeItem(new RegExp(`^${name}\\s*perplexity`));
+const sameWeights = (a: string, b: string) =>
+  readFileSync(editor.path(`${a}/model.safetensors`)).equals(
+    readFileSync(editor.path(`${b}/model.safetensors`)),
+  );
+
+describe("runs", () => {
+  test("a run from the command line shows up", async () => {
+    await editor.treeItem(/^model$/).waitFor();
+    const data = ["--calibration", "calibration.txt", "--samples", "16", "--threads", "1"];
+    await editor.cli("prune", "model", "--method", "wanda", "--pattern", "2:4", ...data, "--out", "by/hand");
+    expect(await editor.treeItem("hand").innerText()).toContain("50% sparse");
+  });
+
+  test("a job waits its turn, and cancelling stops the running one at once", async () => {
+    await reviewPruning(editor, "Wanda", "2:4");
+    await press("Enter");
+    const pid = await holdRun(editor, RUN);
+    await reviewPruning(editor, "Magnitude", "30");
+    await press("Enter");
+    await editor.treeItem(/model-magnitude-30\s*queued/).waitFor();
+    expect(await editor.page.locator(".statusbar").innerText()).toContain("(+1 queued)");
+
+    await editor.toast("model-wanda-2of4").getByRole("button", { name: "Cancel" }).click();
+    await finished("model-magnitude-30").waitFor();
+    expect(editor.workers()).not.toContain(pid);
+    expect(existsSync(editor.path(RUN))).toBe(false);
+  });
+
+  test("the cancelled run resumes, to the bytes of an unbroken one", async () => {
+    await editor.contextMenu(editor.treeItem("unfinished"), "Resume Run");
+    await finished("model-wanda-2of4").waitFor();
+    expect(sameWeights(RUN, "by/hand")).toBe(true);
+    expect(await editor.treeItem("unfinished").count()).toBe(0);
+  });
+
+  test("a worker that is killed in mid-run is explained, and leaves no output", async () => {
+    await editor.contextMenu(finished("model-wanda-2of4"), "Rerun");
+    process.kill(await holdRun(editor, `${RUN}-2`), "SIGKILL");
+    expect(await editor.toast("stopped unexpectedly").innerText()).toMatch(/SIGKILL.*memory/);
+    expect(existsSync(editor.path(`${RUN}-2`))).toBe(false);
+
+    await editor.command("SparseLens: Resume Run");
+    await editor.pick("model-wanda-2of4-2");
+    await finished("model-wanda-2of4-2").waitFor();
+    expect(sameWeights(`${RUN}-2`, RUN)).toBe(true);
+  });
+});
+
+describe("the prune flow", () => {
+  test("refuses with cause and fix, goes back, and saves a recipe that the command line runs", async () => {
+    await editor.command("Notifications: Clear All Notifications");
+    await reviewPruning(editor, "Magnitude", "40%");
+    await goBack();
+    await editor.question("(2/");
+    await editor.type("4:2");
+    await editor.rows("Write N:M to keep N").waitFor();
+    await editor.answer("25%");
+
+    await editor.pick("Output");
+    await editor.question("Output");
+    await editor.answer("model");
+    await editor.rows("never changes its input").waitFor();
+    await editor.pick(/Output\s*model/);
+    await editor.question("Output");
+    await editor.answer("quarter");
+
+    await editor.pick("Options");
+    await editor.pick("group");
+    await editor.question("group");
+    await editor.pick(/^row$/);
+    await editor.rows("group = row").waitFor();
+    await editor.pick("Save as Recipe");
+    await editor.page.locator(".tab.active", { hasText: "quarter.sparselens.yaml" }).waitFor();
+    await editor.cli("run", "quarter.sparselens.yaml");
+    const { sparsity, steps } = JSON.parse(editor.read("quarter/sparselens-run.json"));
+    expect([sparsity, steps[0].method, steps[0].options.group]).toEqual([0.25, "magnitude", "row"]);
+  });
+});
+
+describe("notes", () => {
+  test("a config line's note is a comment thread that keeps markup as text, and follows its key", async () => {
+    await editor.open("model/config.json");
+    await editor.page.locator(".view-line", { hasText: '"head_dim"' }).click();
+    await editor.command("Comments: Add Comment on Current Selection");
+    await editor.page.locator(".review-widget .monaco-editor.focused").waitFor();
+    await editor.page.keyboard.insertText(MARKUP);
+    await editor.page.getByRole("button", { name: "Save Note" }).click();
+    expect(await editor.page.locator(".review-comment .comment-body").innerText()).toBe(MARKUP);
+    expect(editor.read("notes/model.sparselens.md")).toContain(
+      `### [head_dim](../model/config.json#L10)\n\n${MARKUP}`,
+    );
+
+    editor.write(
+      "model/config.json",
+      editor.read("model/config.json").replace("{", '{\n  "_comment": "new",'),
+    );
+    await editor.page.locator(".view-line", { hasText: "_comment" }).waitFor();
+    await editor.open("notes/model.sparselens.md");
+    await followLink("head_dim");
+    await editor.page.locator(".statusbar", { hasText: "Ln 11, Col 1" }).waitFor();
+  });
+
+  test("a heatmap cell's note marks the cell, and its link opens the layer", async () => {
+    const layer = "model.layers.2.mlp.up_proj";
+    await finished("model-wanda-2of4").click();
+    await editor.webview().locator(`td[data-layer="${layer}"]`).press("n");
+    await editor.question(`Note on ${layer}`);
+    await editor.answer("Hit hardest.");
+    expect(await editor.webview().locator("td.noted").getAttribute("data-layer")).toBe(layer);
+
+    await editor.command("View: Close All Editors");
+    await editor.treeItem("Hit hardest.").click();
+    await followLink(layer);
+    expect(await editor.webview().getByRole("region", { name: "Layer details" }).innerText()).toContain(
+      layer,
+    );
+  });
+
+  test("adding to a note keeps what was typed but not yet saved", async () => {
+    await editor.command("View: Close All Editors");
+    await editor.open(RUN_NOTE);
+    await press("Control+End");
+    await editor.page.keyboard.insertText("Not saved yet.");
+    await editor.contextMenu(finished("model-wanda-2of4"), "Add Note");
+    await editor.question("Note on model-wanda-2of4");
+    await editor.answer("Worth keeping.");
+    await eventually(() =>
+      expect(editor.read(RUN_NOTE)).toMatch(/Worth keeping\.[^]*Hit hardest\.\nNot saved yet\./),
+    );
+  });
+
+  test("rerunning and deleting a run leave its note as it was", async () => {
+    const before = editor.read(RUN_NOTE);
+    await editor.contextMenu(finished("model-wanda-2of4"), "Rerun");
+    await finished("model-wanda-2of4-3").waitFor();
+    await editor.contextMenu(finished("model-wanda-2of4"), "Delete Run");
+    await editor.page.getByRole("button", { name: "Move to Trash" }).click();
+    await editor.treeItem(/model-wanda-2of4\s*run deleted/).waitFor();
+
+    expect(existsSync(editor.path(RUN))).toBe(false);
+    expect(readdirSync(editor.path("../Trash/files/model-wanda-2of4"))).toContain("model.safetensors");
+    expect(editor.read(RUN_NOTE)).toBe(before);
+  });
+});
+
+async function followLink(text: string) {
+  await editor.page
+    .locator(".detected-link", { hasText: text })
+    .first()
+    .click({ modifiers: ["Control"] });
+}

@@ -1,0 +1,52 @@
+import { readdirSync } from "node:fs";
+import { afterAll, beforeAll, beforeEach, expect, vi } from "vitest";
+import { Editor, type EditorOptions } from "./editor";
+
+/** One editor for a file's tests. A failure leaves a screenshot in test-results/. */
+export function useEditor(options: EditorOptions, started: (editor: Editor) => unknown): void {
+  let editor: Editor;
+  beforeAll(async () => {
+    editor = await Editor.start(options);
+    await started(editor);
+  });
+  beforeEach(({ onTestFailed, task }) =>
+    onTestFailed(async () => void (await editor.screenshot(`failed-${task.name.replace(/\W+/g, "-")}`))),
+  );
+  afterAll(() => editor?.stop());
+}
+
+export const eventually = <Value>(check: () => Value, interval = 100) =>
+  vi.waitFor(check, { timeout: 60_000, interval });
+
+export async function showSideBar(editor: Editor): Promise<void> {
+  await editor.page.locator('.activitybar [aria-label^="SparseLens"]').first().click();
+}
+
+/** Goes through the prune flow on the active model, as far as the review. */
+export async function reviewPruning(editor: Editor, method: string, target: string): Promise<void> {
+  await editor.command("SparseLens: Prune Model");
+  await editor.pick(new RegExp(`^${method}\\s*needs`));
+  await editor.question("(2/");
+  await editor.answer(target);
+  await editor.rows("Save as Recipe").waitFor();
+}
+
+/** Freezes the run that is writing `out` once it has finished a block. Gives its process id. */
+export async function holdRun(editor: Editor, out: string): Promise<number> {
+  const partial = `${out}.sparselens-partial`;
+  await eventually(() => expect(readdirSync(editor.path(partial)).join()).toMatch(/stage-\d+\.json/), 5);
+  const pid = Number(editor.read(`${partial}/lock`));
+  expect(editor.workers()).toContain(pid);
+  process.kill(pid, "SIGSTOP");
+  return pid;
+}
+
+/** The figure that each heatmap cell announces, by layer. */
+export async function cellFigures(editor: Editor): Promise<Record<string, number>> {
+  const labels = await editor
+    .webview()
+    .locator("td.measured")
+    .evaluateAll((cells) => cells.map((cell) => [cell.dataset.layer!, cell.ariaLabel!]));
+  const figureIn = (label: string) => Number(/(\S+?)%?$/.exec(label)![1]) / (label.endsWith("%") ? 100 : 1);
+  return Object.fromEntries(labels.map(([layer, label]) => [layer, figureIn(label!)]));
+}

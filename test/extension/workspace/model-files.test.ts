@@ -1,0 +1,45 @@
+import { expect, test } from "vitest";
+import { dataBeside, looksLikeData } from "../../../src/extension/workspace/data-files";
+import { modelAt } from "../../../src/extension/workspace/model-files";
+import { isWithin } from "../../../src/extension/workspace/paths";
+import { folderWith, MODEL_CONFIG } from "../files";
+
+test.each([
+  ["llama", "llama"],
+  ["llama/config.json", "llama"],
+  ["llama/model.safetensors", "llama"],
+  ["llama/q8.gguf", "llama/q8.gguf"],
+  ["llama/tokenizer.json", undefined],
+  ["app/config.json", undefined],
+  ["missing.onnx", undefined],
+])("%s belongs to the model %s", async (file, model) => {
+  const at = folderWith({
+    "llama/config.json": MODEL_CONFIG,
+    "llama/model.safetensors": "",
+    "llama/tokenizer.json": "",
+    "llama/q8.gguf": "",
+    "app/config.json": '{ "port": 80 }',
+  });
+  expect(await modelAt(at(file))).toBe(model && at(model));
+});
+
+test("a test file counts as a model's data only next to a calibration file", () => {
+  const at = folderWith({ "a/calibration.npz": "", "a/test.npz": "", "b/test.txt": "" });
+  expect(dataBeside(at("a/net.onnx"), "calibration")).toBe(at("a/calibration.npz"));
+  expect(dataBeside(at("a/net.onnx"), "evaluation")).toBe(at("a/test.npz"));
+  expect(dataBeside(at("b/model"), "evaluation")).toBeUndefined();
+});
+
+test("a tokenizer's files are not offered as data", () => {
+  expect(["m/merges.txt", "m/vocab.txt", "requirements-dev.txt", "wiki.txt"].filter(looksLikeData)).toEqual([
+    "wiki.txt",
+  ]);
+});
+
+test("a folder does not hold its sibling with a longer name", () => {
+  expect(["/w/run", "/w/run/a", "/w/run-2"].map((file) => isWithin(file, "/w/run"))).toEqual([
+    true,
+    true,
+    false,
+  ]);
+});
