@@ -1,6 +1,10 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import path from "node:path";
+import { expect } from "vitest";
 import { mapValues } from "../../../src/core/collections";
 import { numbersOf } from "../../../src/core/tensor";
-import { TINY_CONFIGS, tinyConfig } from "../../support/tiny-models";
+import { expectClose } from "../../support/numerics";
+import { runModel, TINY_CONFIGS, tinyConfig } from "../../support/tiny-models";
 
 const as = (name, more = {}) => ({ architectures: [name], ...more });
 const scaled = (rope_scaling, more = {}) => tinyConfig("llama", { rope_theta: 100, rope_scaling, ...more });
@@ -132,3 +136,23 @@ export const CASES = {
 /** Tensors as reference.py reads them. */
 export const asJson = (inputs) =>
   mapValues(inputs, (value) => ({ shape: value.shape, values: numbersOf(value) }));
+
+export function writeConfig(folder, config) {
+  mkdirSync(folder);
+  writeFileSync(path.join(folder, "config.json"), JSON.stringify(config));
+  return folder;
+}
+
+/** What a model gives at padded places is arbitrary. */
+function atRealTokens(values, shape, { attention_mask }) {
+  if (!attention_mask || shape.length < 3) return values;
+  return values.filter((_, index) => attention_mask.data[Math.floor(index / shape[2])]);
+}
+
+export async function expectSameOutputs(runtime, model, inputs, expected) {
+  const outputs = await runModel(runtime, model, inputs);
+  expect(Object.keys(outputs)).toEqual(Object.keys(expected));
+  for (const [key, { data, shape }] of Object.entries(outputs)) {
+    expectClose(atRealTokens(data, shape, inputs), atRealTokens(expected[key], shape, inputs), 1e-4);
+  }
+}

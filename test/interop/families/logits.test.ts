@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { describe, expect, test } from "vitest";
 import { mapValues, total } from "../../../src/core/collections";
@@ -7,20 +7,18 @@ import { openCheckpoint } from "../../../src/models/checkpoint/open";
 import { architectureOf } from "../../../src/models/families/registry";
 import { pretrainedModel } from "../../../src/models/pretrained";
 import { withoutShortcuts } from "../../models/families/support";
-import { expectClose, testRuntime } from "../../support/numerics";
+import { testRuntime } from "../../support/numerics";
 import { judge } from "../../support/python";
 import { sharedPath, tempFolder } from "../../support/shared";
-import { randomInputs, runModel } from "../../support/tiny-models";
-import { asJson, CASES } from "./cases";
+import { randomInputs } from "../../support/tiny-models";
+import { asJson, CASES, expectSameOutputs, writeConfig } from "./cases";
 
 const runtime = await testRuntime();
 const root = tempFolder();
 const countOf = ({ parameters }) => total([...parameters.values()].map(sizeOf));
 
 const cases = mapValues(CASES, (config, name) => {
-  const folder = path.join(root, name);
-  mkdirSync(folder);
-  writeFileSync(path.join(folder, "config.json"), JSON.stringify(config));
+  const folder = writeConfig(path.join(root, name), config);
   const inputs = randomInputs(architectureOf(config), { samples: 3, tokens: 14 });
   return { config, folder, inputs };
 });
@@ -32,32 +30,23 @@ const reference = await judge("families/reference.py", {
   count: Object.fromEntries(published.map((name) => [name, sharedPath("configs", name)])),
 });
 
-/** What a model gives at padded places is arbitrary. */
-function atRealTokens(values, shape, { attention_mask }) {
-  if (!attention_mask || shape.length < 3) return values;
-  return values.filter((_, index) => attention_mask.data[Math.floor(index / shape[2])]);
-}
-
 describe.for(Object.keys(CASES))("%s", (name) => {
   const { config, folder, inputs } = cases[name];
   const { outputs: expected, parameters } = reference.make[name];
 
-  async function expectSameOutputs(device, model) {
-    const outputs = await runModel(device, model, inputs);
-    expect(Object.keys(outputs)).toEqual(Object.keys(expected));
-    for (const [key, { data, shape }] of Object.entries(outputs)) {
-      expectClose(atRealTokens(data, shape, inputs), atRealTokens(expected[key], shape, inputs), 1e-4);
-    }
-  }
-
   test("matches transformers, with and without fused kernels", async () => {
     const model = pretrainedModel(await openCheckpoint(folder));
-    await expectSameOutputs(runtime, model);
-    await expectSameOutputs(withoutShortcuts(runtime), model);
+    await expectSameOutputs(runtime, model, inputs, expected);
+    await expectSameOutputs(withoutShortcuts(runtime), model, inputs, expected);
   });
 
   test("matches from the older spelling of its config", async () => {
-    await expectSameOutputs(runtime, pretrainedModel({ ...(await openCheckpoint(folder)), config }));
+    await expectSameOutputs(
+      runtime,
+      pretrainedModel({ ...(await openCheckpoint(folder)), config }),
+      inputs,
+      expected,
+    );
   });
 
   // Of a multimodal model we count the text tower alone.
