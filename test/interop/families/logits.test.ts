@@ -32,7 +32,7 @@ const reference = await judge("families/reference.py", {
 
 describe.for(Object.keys(CASES))("%s", (name) => {
   const { config, folder, inputs } = cases[name];
-  const { outputs: expected, parameters } = reference.make[name];
+  const expected = reference.make[name].outputs;
 
   test("matches transformers, with and without fused kernels", async () => {
     const model = pretrainedModel(await openCheckpoint(folder));
@@ -48,12 +48,15 @@ describe.for(Object.keys(CASES))("%s", (name) => {
       expected,
     );
   });
-
-  // Of a multimodal model we count the text tower alone.
-  if (!config.text_config) {
-    test("has as many parameters", () => expect(countOf(architectureOf(config))).toBe(parameters));
-  }
 });
+
+// Of a multimodal model we count the text tower alone.
+test.for(Object.keys(CASES).filter((name) => !CASES[name].text_config))(
+  "%s has as many parameters",
+  (name) => {
+    expect(countOf(architectureOf(CASES[name]))).toBe(reference.make[name].parameters);
+  },
+);
 
 test.for(published)("%s has the parameter count of transformers", (name) => {
   const config = JSON.parse(readFileSync(sharedPath("configs", name, "config.json"), "utf8"));

@@ -78,6 +78,13 @@ test("a Llama block is fused, and holds no constant that grows with the square o
   expect(Math.max(...initializers.map(({ rawData }) => rawData.length))).toBe(64 * 4);
 });
 
+test.for(["mistral", "gemma2"])("%s's fused attention holds across the kernel's tiles", async (type) => {
+  const model = tinyModel(type, { sliding_window: 300 });
+  const inputs = randomInputs(model, { samples: 1, tokens: 700 });
+  const { logits } = await runModel(withoutShortcuts(runtime), model, inputs);
+  expectClose((await runModel(runtime, model, inputs)).logits, logits);
+});
+
 test("layers that read one input share one observation", async () => {
   const model = tinyModel("llama");
   const [, { uses }] = await tracesOf(model, randomInputs(model));
