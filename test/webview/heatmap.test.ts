@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { gridsOf, placeAfter } from "../../webview/heatmap/grid/cells";
+import { partOf } from "../../webview/heatmap/grid/layout";
 import { layerColumns, layerRows } from "../../webview/heatmap/layer-columns";
 import { flattenDetails } from "../../webview/heatmap/layer/facts";
 import { outliersOf } from "../../webview/heatmap/layer/plots";
@@ -40,10 +41,11 @@ describe("the grid", () => {
     ]);
   });
 
-  test("gives every layer a cell: repeated roles get columns, and layers outside blocks a list", () => {
-    const layers = [layer(0, "w1"), layer(0, "w1", { name: "second" }), layer(undefined, "__proto__")];
+  test("gives experts a column each, and layers outside blocks a list", () => {
+    const layers = [layer(0, "experts.0.w1"), layer(0, "experts.1.w1"), layer(undefined, "__proto__")];
+    expect(layers.map(partOf)).toEqual(["Experts: w1", "Experts: w1", "Shared"]);
     const [blocks, list] = grids([sheet(...layers)], "weights");
-    expect(blocks.columns).toEqual(["w1", "w1 2"]);
+    expect(blocks.columns).toEqual(["0", "1"]);
     expect(list).toMatchObject({ look: "bars", rows: [{ label: "__proto__" }] });
   });
 

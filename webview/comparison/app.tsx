@@ -67,11 +67,12 @@ export function App() {
           <Button appearance="primary" disabled={pair.length !== 2} onClick={() => showLayers(...pair)}>
             Compare layers
           </Button>
-          <ExportButton format="CSV"
+          <ExportButton
+            format="CSV"
             onClick={() => extension.send(csvFile("runs", sortRows(runs, columns, state.sort), columns))}
           />
         </div>
-<p class="muted">Tick two to compare them layer by layer.</p>
+        <p class="muted">Tick two to compare them layer by layer.</p>
       </header>
       {cohorts.length > 1 && <UnlikeWarning cohorts={cohorts} />}
       <Table
@@ -208,7 +209,5 @@ function ExportPlot({ name }: { name: string }) {
     const canvas = (currentTarget as Element).closest("section")!.querySelector("canvas")!;
     extension.send(await pngFile(name, canvas));
   }
-  return (
-    <ExportButton format="PNG" onClick={(event) => void save(event)} />
-  );
+  return <ExportButton format="PNG" onClick={(event) => void save(event)} />;
 }

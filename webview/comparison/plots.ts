@@ -105,7 +105,7 @@ export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain:
       log,
       format: score.format,
     },
-    series: series.filter(({ points }) => points.length > 0),
+    series,
   };
 }
 

@@ -35,7 +35,7 @@ export function App() {
         <Header view={view} busy={progress !== undefined} />
         {progress && <ProgressLine progress={progress} />}
         <Notices view={view} busy={progress !== undefined} />
-        {view.sheets.length > 0 && (
+        {view.sheets.some(({ layers }) => layers.length > 0) && (
           <Overview view={view} coming={progress?.metrics ?? []} state={state} change={change} />
         )}
       </div>

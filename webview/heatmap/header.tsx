@@ -45,7 +45,8 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
                 onClick={() => extension.send({ kind: "addNote", sheet })}
               />
             )}
-          </div><p class="muted">{facts.join(" · ")}</p>
+          </div>
+          <p class="muted">{facts.join(" · ")}</p>
         </div>
       ))}
     </header>

@@ -22,10 +22,15 @@ interface MetricBarProps extends Stateful {
 /** Chooses the metric, and says what it means and how its colours read. */
 export function MetricBar({ sheets, picture, drawable, legend, state, change }: MetricBarProps) {
   const { metric, scale, difference, compact } = picture;
-  
+
   return (
     <>
-      <Choice label="Metric" options={METRICS.map(({ id, short }) => ({ id, title: short }))} chosen={metric.id} onChoose={(id) => change({ metric: id })} />
+      <Choice
+        label="Metric"
+        options={METRICS.map(({ id, short }) => ({ id, title: short }))}
+        chosen={metric.id}
+        onChoose={(id) => change({ metric: id })}
+      />
       <p class="meaning">
         <strong>{metric.title}:</strong> {metric.meaning}
       </p>

@@ -35,9 +35,9 @@ export const METRICS: readonly MetricInfo[] = [
     title: "Entropy",
     short: "Entropy",
     unit: "bits per neuron",
-    meaning:
-      "how much neurons switch on and off. Near 0, the layer is linear or dead.",
+    meaning: "how much neurons switch on and off. Near 0, the layer is linear or dead.",
     log: false,
+    domain: { low: 0, high: 1 },
     value: ({ entropy }) => entropy,
     appliesTo: ({ rectified }) => rectified,
     ...PLAIN,
@@ -58,8 +58,7 @@ export const METRICS: readonly MetricInfo[] = [
     title: "Gram trace",
     short: "Gram",
     unit: "input² per token",
-    meaning:
-      "the energy of the layer's input. Higher means that each weight matters more.",
+    meaning: "the energy of the layer's input. Higher means that each weight matters more.",
     log: true,
     value: ({ gramTrace }) => gramTrace,
     ...PLAIN,

@@ -9,6 +9,7 @@ import { ExportButton } from "../shared/toolkit";
 import { extension } from "./extension";
 import { gridsOf } from "./grid/cells";
 import { heatmapImage } from "./grid/image";
+import { partOf } from "./grid/layout";
 import { Heatmap } from "./heatmap";
 import { layerColumns, layerRows } from "./layer-columns";
 import { LayerTable } from "./layer-table";
@@ -40,10 +41,15 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
   const layers = sheets.flatMap((sheet) => sheet.layers);
   const metric = metricOf(state.metric ?? defaultMetric(layers, coming));
   const log = state.log[metric.id] ?? metric.log;
-  const picture = useMemo(
-    () => pictureOf(sheets, metric, { mode: state.mode, log, dark: theme.dark }),
-    [sheets, metric, state.mode, log, theme],
-  );
+  const parts = [...new Set(layers.map(partOf))];
+  const part = parts.find((id) => id === state.part) ?? parts[0]!;
+  const picture = useMemo(() => {
+    const drawn = sheets.map((sheet) => ({
+      ...sheet,
+      layers: sheet.layers.filter((layer) => partOf(layer) === part),
+    }));
+    return pictureOf(drawn, metric, { mode: state.mode, log, dark: theme.dark });
+  }, [sheets, part, metric, state.mode, log, theme]);
   const profile = useMemo(() => profileOf(picture), [picture]);
   const tabs = TABS.filter(({ id }) => id !== "rounds" || sheets.some(({ rounds }) => rounds.length > 0));
   const tab = tabs.some(({ id }) => id === state.tab) ? state.tab : "heatmap";
@@ -75,6 +81,14 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
       </div>
       {charted && (
         <>
+          {parts.length > 1 && (
+            <Choice
+              label="Layers"
+              options={parts.map((id) => ({ id, title: id }))}
+              chosen={part}
+              onChoose={(id) => change({ part: id })}
+            />
+          )}
           <MetricBar
             sheets={sheets}
             picture={picture}
@@ -97,8 +111,10 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
           onPick={(key) => change({ open: JSON.parse(key) })}
         />
       )}
-      {charted && drawable && !filling && <Summary sheets={sheets} picture={picture} onOpen={(open) => change({ open })} />}
-{tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
+      {charted && drawable && !filling && (
+        <Summary sheets={sheets} picture={picture} onOpen={(open) => change({ open })} />
+      )}
+      {tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
       {tab === "rounds" && <Rounds sheets={sheets} state={state} change={change} />}
     </>
   );

@@ -3,6 +3,9 @@ import type { PlotSpec, Point, Series } from "../shared/plot-config";
 import { layoutOf, shortRole } from "./grid/layout";
 import { describeReading, type Field, letterOf, type Picture } from "./readings";
 
+/** Beyond this, as with many experts, lines are a tangle and a cloud of points says more. */
+const MOST_LINES = 12;
+
 /** A metric across depth: a line for each projection, or one through all the layers of a model with no blocks. */
 export function profileOf({ metric, fields, scale, difference, compact }: Picture): PlotSpec {
   function pointsOf({ read, sheet }: Field, layer: LayerFigures | undefined, x: number): Point[] {
@@ -19,6 +22,12 @@ export function profileOf({ metric, fields, scale, difference, compact }: Pictur
     if (blocks.length === 0) {
       const points = list.flatMap((layer, place) => pointsOf(field, layer, place + 1));
       return [{ name: field.title, look, style: index, points }];
+    }
+    if (columns.length > MOST_LINES) {
+      const points = blocks.flatMap(({ block, layers }) =>
+        layers.flatMap((layer) => pointsOf(field, layer, block)),
+      );
+      return [{ name: field.title, look: "specks", style: index, points }];
     }
     return columns.map((role, column) => ({
       name: shortRole(role) + (fields.length > 1 ? ` (${letterOf(index)})` : ""),

@@ -12,6 +12,8 @@ export interface State {
   metric?: MetricId;
   log: Partial<Record<MetricId, boolean>>;
   mode: PairMode;
+  /** Which layers of a mixture of experts are drawn. */
+  part?: string;
   sort?: Sort;
   filter: string;
   open?: LayerAddress;

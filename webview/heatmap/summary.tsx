@@ -15,7 +15,8 @@ export function Summary({ sheets, picture: { metric, fields, compact }, onOpen }
   const { sheet } = fields[0]!;
   const order = fields.length === 1 && metric.id !== "weights" ? ranked(fields[0]!) : [];
   const ends = { Highest: order.slice(0, EXTREMES), Lowest: order.slice(-EXTREMES).reverse() };
-  const worthListing = order.length >= 2 * EXTREMES && compact(order[0]!.value) !== compact(order.at(-1)!.value);
+  const worthListing =
+    order.length >= 2 * EXTREMES && compact(order[0]!.value) !== compact(order.at(-1)!.value);
   return (
     <>
       {worthListing && (

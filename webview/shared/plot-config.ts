@@ -1,4 +1,4 @@
-import type { ChartConfiguration, ChartDataset, Plugin, PointStyle } from "chart.js";
+import type { ChartConfiguration, ChartDataset, Plugin, PointStyle, Tick } from "chart.js";
 import { formatCompact } from "./format";
 import { seriesColour, type Theme } from "./theme";
 
@@ -75,8 +75,10 @@ function datasetOf(
 
 function axisOf({ title, log, whole, min, max, format = formatCompact }: Axis, theme: Theme) {
   // A log axis has a tick at every digit. Naming the powers of ten, the twos and the fives is plenty.
-  const named = (value: number, count: number) =>
-    !log || count < 10 || (count < 28 ? /^[125]\.0e/ : /^1\.0e/).test(value.toExponential(1));
+  function named(value: number, all: readonly Tick[]): boolean {
+    const decades = log ? Math.log10(all.at(-1)!.value / all[0]!.value) : 0;
+    return decades < 1 || (decades < 3 ? /^[125]\.0e/ : /^1\.0e/).test(value.toExponential(1));
+  }
   return {
     type: log ? ("logarithmic" as const) : ("linear" as const),
     min,
@@ -93,8 +95,8 @@ function axisOf({ title, log, whole, min, max, format = formatCompact }: Axis, t
       maxRotation: 0,
       autoSkip: !log,
       precision: whole ? 0 : undefined,
-      callback: (value: number | string, _: number, all: unknown[]) =>
-        named(Number(value), all.length) ? format(Number(value)) : "",
+      callback: (value: number | string, _: number, all: Tick[]) =>
+        named(Number(value), all) ? format(Number(value)) : "",
     },
   };
 }
@@ -135,10 +137,9 @@ export function configOf(
   { x, y, series, alwaysLegend }: PlotSpec,
   theme: Theme,
 ): ChartConfiguration<"scatter" | "bar", Point[]> {
-  const drawable = series.map((one) => ({
-    ...one,
-    points: one.points.filter((point) => !y.log || point.y > 0),
-  }));
+  const drawable = series
+    .map((one) => ({ ...one, points: one.points.filter((point) => !y.log || point.y > 0) }))
+    .filter(({ points }) => points.length > 0);
   return {
     type: "scatter",
     data: { datasets: drawable.map((one) => datasetOf(one, theme)) },
@@ -152,13 +153,13 @@ export function configOf(
       plugins: {
         annotations: { theme },
         legend: {
-          display: alwaysLegend || series.filter(({ unlisted }) => !unlisted).length > 1,
+          display: alwaysLegend || drawable.filter(({ unlisted }) => !unlisted).length > 1,
           position: "bottom",
           labels: {
             color: theme.text,
             usePointStyle: true,
             boxHeight: 7,
-            filter: ({ datasetIndex }) => !series[datasetIndex!]?.unlisted,
+            filter: ({ datasetIndex }) => !drawable[datasetIndex!]?.unlisted,
           },
         },
         tooltip: {

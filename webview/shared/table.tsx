@@ -2,6 +2,8 @@ import type { ComponentChildren } from "preact";
 import { type Column, nextSort, type Sort, sortRows } from "./columns";
 import { Icon } from "./toolkit";
 
+const MOST_ROWS = 1000;
+
 interface TableProps<Row> {
   label: string;
   rows: readonly Row[];
@@ -39,22 +41,29 @@ export function Table<Row>({ label, rows, columns, sort, onSort, keyOf, heading 
           </tr>
         </thead>
         <tbody>
-          {sortRows(rows, columns, sort).map((row) => (
-            <tr key={keyOf(row)}>
-              <th scope="row">{heading(row)}</th>
-              {shown.slice(1).map((column) => (
-                <td
-                  key={column.id}
-                  class={column.numeric ? "numeric" : ""}
-                  title={String(column.value(row) ?? "")}
-                >
-                  {column.text?.(row) ?? column.value(row) ?? "–"}
-                </td>
-              ))}
-            </tr>
-          ))}
+          {sortRows(rows, columns, sort)
+            .slice(0, MOST_ROWS)
+            .map((row) => (
+              <tr key={keyOf(row)}>
+                <th scope="row">{heading(row)}</th>
+                {shown.slice(1).map((column) => (
+                  <td
+                    key={column.id}
+                    class={column.numeric ? "numeric" : ""}
+                    title={String(column.value(row) ?? "")}
+                  >
+                    {column.text?.(row) ?? column.value(row) ?? "–"}
+                  </td>
+                ))}
+              </tr>
+            ))}
         </tbody>
       </table>
+      {rows.length > MOST_ROWS && (
+        <p class="muted">
+          These are the first {MOST_ROWS} rows. Sort or filter to see others, or export them all.
+        </p>
+      )}
     </div>
   );
 }

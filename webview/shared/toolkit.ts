@@ -39,7 +39,18 @@ export const IconButton = ({
   );
 
 export const ExportButton = ({ format, onClick }: { format: "PNG" | "CSV"; onClick(event: Event): void }) =>
-  h("vscode-button", { appearance: "icon", class: "export", "aria-label": `Export ${format}`, title: `Export ${format}`, onClick }, h(Icon, { name: "desktop-download" }), format);
+  h(
+    "vscode-button",
+    {
+      appearance: "icon",
+      class: "export",
+      "aria-label": `Export ${format}`,
+      title: `Export ${format}`,
+      onClick,
+    },
+    h(Icon, { name: "desktop-download" }),
+    format,
+  );
 
 interface CheckboxProps {
   checked: boolean;

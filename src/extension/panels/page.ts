@@ -7,16 +7,18 @@ import type { SaveFile } from "./shared-messages";
 
 /** Gives a panel its bundle, under a policy that allows nothing else. The page itself holds no data. */
 export function loadPage(
-  { webview }: vscode.WebviewPanel,
+  panel: vscode.WebviewPanel,
   { context }: Services,
   name: "heatmap" | "comparison" | "preferences",
 ): void {
+  const { webview } = panel;
   const root = vscode.Uri.joinPath(context.extensionUri, "dist", "webview");
   const uriOf = (extension: string) =>
     webview.asWebviewUri(vscode.Uri.joinPath(root, `${name}.${extension}`)).toString();
   const nonce = randomUUID();
   const { cspSource } = webview;
   const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${cspSource} 'nonce-${nonce}'; font-src ${cspSource}`;
+  panel.iconPath = vscode.Uri.joinPath(context.extensionUri, "media/icons/sparselens.png");
   webview.options = { enableScripts: true, localResourceRoots: [root] };
   // The toolkit finds the nonce for its own styles in the second meta element.
   webview.html = `<!doctype html>

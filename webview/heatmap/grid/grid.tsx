@@ -1,5 +1,5 @@
 import type { ComponentChildren } from "preact";
-import { useRef, useState } from "preact/hooks";
+import { useMemo, useRef, useState } from "preact/hooks";
 import type { Sheet } from "../../../src/extension/panels/heatmap-messages";
 import { type Cell, type CellGrid, type Place, placeAfter } from "./cells";
 import { Hover } from "./hover";
@@ -15,6 +15,9 @@ interface GridProps {
   onOpen(layer: string): void;
   onNote(layer: string): void;
 }
+
+/** With more columns than this, cells are narrow and show their values on hover alone. */
+const MOST_WRITTEN = 16;
 
 const percent = (position: number) => `${100 * position}%`;
 
@@ -87,10 +90,35 @@ export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, 
       <td role="gridcell" />
     );
 
+  // A hover draws its card alone, not thousands of cells again.
+  const rows = useMemo(
+    () =>
+      grid.rows.map(({ label: name, cells }, row) => (
+        <tr key={name}>
+          <th scope="row" title={name}>
+            <bdi>{name}</bdi>
+          </th>
+          {cells.map((cell, column) => draw(cell, [row, column]))}
+        </tr>
+      )),
+    [grid, sheet, selected, tabStop],
+  );
+  const classes = [
+    "grid",
+    grid.look,
+    grid.corner === "Layer" && "named",
+    grid.columns.length > MOST_WRITTEN && "dense",
+    filling && "filling",
+  ];
   const hoveredCell = hovered && cellAt(hovered);
   return (
-    <div class={`grid ${grid.look} ${grid.corner === "Layer" ? "named" : ""} ${filling ? "filling" : ""}`}>
-      <table ref={table} role="grid" aria-label={label} style={{ "--columns": grid.columns.length, "--rows": grid.rows.length }}>
+    <div class={classes.filter(Boolean).join(" ")}>
+      <table
+        ref={table}
+        role="grid"
+        aria-label={label}
+        style={{ "--columns": grid.columns.length, "--rows": grid.rows.length }}
+      >
         <thead>
           <tr>
             {[grid.corner, ...grid.columns].map((column) => (
@@ -100,16 +128,7 @@ export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, 
             ))}
           </tr>
         </thead>
-        <tbody>
-          {grid.rows.map(({ label: name, cells }, row) => (
-            <tr key={name}>
-              <th scope="row" title={name}>
-                <bdi>{name}</bdi>
-              </th>
-              {cells.map((cell, column) => draw(cell, [row, column]))}
-            </tr>
-          ))}
-        </tbody>
+        <tbody>{rows}</tbody>
       </table>
       {hoveredCell && <Hover anchor={elementAt(hovered)}>{describe(hoveredCell, hovered[1])}</Hover>}
     </div>

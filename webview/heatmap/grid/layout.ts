@@ -8,17 +8,15 @@ export interface Layout {
   list: LayerFigures[];
 }
 
-/** A block's layers by column. A role that repeats, as in a mixture of experts, is numbered. */
-function byColumn(layers: readonly LayerFigures[]): Map<string, LayerFigures> {
-  const seen = new Map<string, number>();
-  return new Map(
-    layers.map((layer) => {
-      const count = (seen.get(layer.role) ?? 0) + 1;
-      seen.set(layer.role, count);
-      return [count > 1 ? `${layer.role} ${count}` : layer.role, layer];
-    }),
-  );
+const EXPERT = /^experts\.(\d+)\.(.+)$/;
+
+/** A mixture of experts has too many columns for one grid, so each of its projections is a part of its own. */
+export function partOf({ role }: LayerFigures): string {
+  const projection = EXPERT.exec(role)?.[2];
+  return projection ? `Experts: ${shortRole(projection)}` : "Shared";
 }
+
+const byColumn = (layers: readonly LayerFigures[]) => new Map(layers.map((layer) => [layer.role, layer]));
 
 export function layoutOf(layers: readonly LayerFigures[]): Layout {
   const groups = groupBy(layers, ({ block }) => block);
@@ -33,5 +31,5 @@ export function layoutOf(layers: readonly LayerFigures[]): Layout {
   };
 }
 
-/** `q_proj` says no more than `q`, and narrow columns have no room for it. */
-export const shortRole = (role: string): string => role.replace(/_proj\b/, "");
+/** `q_proj` says no more than `q`, and narrow columns have no room for it. An expert goes by its number. */
+export const shortRole = (role: string): string => EXPERT.exec(role)?.[1] ?? role.replace(/_proj\b/, "");

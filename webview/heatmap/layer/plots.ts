@@ -37,6 +37,7 @@ export function neuronPlot({ entropy, onShare }: NonNullable<LayerActivity["neur
   return {
     x: { title: "Neurons, lowest entropy first", whole: true, min: 1, max: entropy.length },
     y: { title: "Entropy (bits)", min: 0, max: 1 },
+    alwaysLegend: true,
     series: [
       { name: "Mostly off", look, style: 0, points: points.filter(({ mostlyOn }) => !mostlyOn) },
       { name: "Mostly on", look, style: 1, points: points.filter(({ mostlyOn }) => mostlyOn) },
@@ -92,6 +93,6 @@ export function errorPlot(curves: LayerActivity["errorCurves"]): PlotSpec {
   return {
     x: { title: "Sparsity", format: PERCENT.compact },
     y: { title: "Reconstruction error", log: true, format: PERCENT.compact },
-    series: series.filter(({ points }) => points.length > 0),
+    series,
   };
 }
