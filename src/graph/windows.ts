@@ -169,7 +169,7 @@ export function patches(x: Expr, kernel: Shape, options: WindowOptions = {}): Ex
 }
 
 /** Row-major offsets into `within` of a grid of `counts` points that lie `steps` apart. */
-function flatOffsets(counts: Shape, steps: Shape, within: Shape): number[] {
+export function flatOffsets(counts: Shape, steps: Shape, within: Shape): number[] {
   return counts.reduce(
     (offsets, count, axis) =>
       offsets.flatMap((offset) => range(count).map((i) => offset * within[axis]! + i * steps[axis]!)),

@@ -4,13 +4,16 @@ import { total } from "../../src/core/collections";
 import { tensor } from "../../src/core/tensor";
 import { meanLoss } from "../../src/training";
 import { testRuntime } from "../support/numerics";
-import { randomDataset, randomWeights, TINY_CONFIGS, tinyModel } from "../support/tiny-models";
+import { randomDataset, randomWeights, tinyModel } from "../support/tiny-models";
 import { lossAndGradients, sourceOf } from "./support";
 
 const runtime = await testRuntime();
 
-test.each(Object.keys(TINY_CONFIGS))("%s's gradient gives the slope of its loss", async (type) => {
-  const model = tinyModel(type);
+// One family for each kind of part. A step must not change which experts a token takes, so it is small.
+const FAMILIES = ["qwen3", "gemma2", "qwen3_moe", "gpt2", "opt", "gpt_neox", "mamba", "roberta", "vit"];
+
+test.each(FAMILIES)("%s's gradient gives the slope of its loss", async (type) => {
+  const model = tinyModel(type, type === "gpt2" ? { n_layer: 1 } : { num_hidden_layers: 1 });
   const data = randomDataset(model, { samples: 2, tokens: 4 });
   const distillation = { teacher: sourceOf(randomWeights(model, 1)) };
   const options = { model, data, runtime, batchSize: 2, distillation, memory: 4000 };
