@@ -33,7 +33,9 @@ describe("runs", () => {
     await editor.treeItem(/^model$/).waitFor();
     const data = ["--calibration", "calibration.txt", "--samples", "16", "--threads", "1"];
     await editor.cli("prune", "model", "--method", "wanda", "--pattern", "2:4", ...data, "--out", "by/hand");
-    expect(await editor.treeItem("hand").innerText()).toContain("50% sparse");
+    await eventually(async () =>
+      expect(await editor.treeItem("hand").allTextContents()).toEqual(["hand50% sparse"]),
+    );
   });
 
   test("a job waits its turn, and cancelling stops the running one at once", async () => {

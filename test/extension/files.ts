@@ -1,12 +1,10 @@
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { mkdirSync, writeFileSync } from "node:fs";
 import path from "node:path";
-import { onTestFinished } from "vitest";
+import { tempFolder } from "../support/shared";
 
-/** Writes files into a folder that lasts for one test. Gives a function that resolves paths in it. */
+/** Writes files into a temporary folder. Gives a function that resolves paths in it. */
 export function folderWith(files: Record<string, string>): (file?: string) => string {
-  const root = mkdtempSync(path.join(tmpdir(), "sparselens-"));
-  onTestFinished(() => rmSync(root, { recursive: true }));
+  const root = tempFolder();
   for (const [file, text] of Object.entries(files)) {
     mkdirSync(path.dirname(path.join(root, file)), { recursive: true });
     writeFileSync(path.join(root, file), text, { mode: 0o755 });
