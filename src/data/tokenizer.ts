@@ -4,6 +4,7 @@ import { Tokenizer as Pipeline } from "@huggingface/tokenizers";
 import { messageOf, UserError } from "../core/errors";
 import { isObject, type JsonObject, readJsonObject } from "../formats/json";
 import type { Tokenizer } from "./dataset";
+import { repaired } from "./tokenizer-repairs";
 
 /** The contents of `tokenizer.json` and `tokenizer_config.json`. */
 export interface TokenizerFiles {
@@ -40,7 +41,7 @@ export function specialToken(settings: JsonObject, key: string): string | undefi
 export function createTokenizer({ definition, settings }: TokenizerFiles, origin: string): Tokenizer {
   let pipeline: Pipeline;
   try {
-    pipeline = new Pipeline({ added_tokens: [], ...definition }, settings);
+    pipeline = new Pipeline(repaired(definition), settings);
   } catch (error) {
     throw new UserError({
       problem: `The tokenizer of ${origin} cannot be read: ${messageOf(error)}.`,
@@ -60,18 +61,19 @@ export function createTokenizer({ definition, settings }: TokenizerFiles, origin
       pipeline.encode(text, { add_special_tokens: specialTokens }).ids,
     decode: (ids) => (ids.length ? pipeline.decode([...ids], { clean_up_tokenization_spaces: false }) : ""),
     encodeRow(texts, maxLength) {
-      const [first = [], second] = texts.map((text) => pipeline.tokenize(text));
-      const room = maxLength - wrap([], second && []).tokens.length;
+      const [first = [], second = []] = texts.map((text) => pipeline.tokenize(text));
+      const isPair = texts.length > 1;
+      const room = maxLength - wrap([], isPair ? [] : undefined).tokens.length;
       if (room < texts.length) {
         throw new UserError({
           problem: `A sequence length of ${maxLength} leaves no room for text beside the special tokens.`,
           fix: "Choose a longer one.",
         });
       }
-      while (first.length + (second?.length ?? 0) > room) {
-        (second && second.length > first.length ? second : first).pop();
-      }
-      const { tokens, token_type_ids: typeIds } = wrap(first, second);
+      const [shorter, longer] = first.length > second.length ? [second, first] : [first, second];
+      shorter.splice(Math.floor(room / 2));
+      longer.splice(room - shorter.length);
+      const { tokens, token_type_ids: typeIds } = wrap(first, isPair ? second : undefined);
       return { ids: tokens.map(idOf), typeIds: typeIds ?? tokens.map(() => 0) };
     },
   };
