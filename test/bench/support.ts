@@ -1,0 +1,70 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { availableParallelism, cpus, tmpdir } from "node:os";
+import path from "node:path";
+import { total } from "../../src/core/collections";
+import { smolLm2Path } from "../support/python";
+
+export const ROOT = path.resolve(__dirname, "../..");
+export const MACHINE = `${availableParallelism()} cores of ${cpus()[0].model.trim()}, Node ${process.versions.node}`;
+
+export const scratch = mkdtempSync(path.join(tmpdir(), "sparselens-bench-"));
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+
+export function realData(relative) {
+  const file = path.resolve(ROOT, "../shared/data", relative);
+  if (!existsSync(file)) throw new Error(`${file} is missing. The benchmarks need ../shared/data.`);
+  return file;
+}
+
+/** Notes the peak resident memory of a process and each of its descendants. Linux only. */
+function notePeaks(pid, peaks) {
+  try {
+    peaks.set(pid, 1024 * Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]));
+    const children = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g) ?? [];
+    for (const child of children) notePeaks(Number(child), peaks);
+  } catch {
+    // It has just ended.
+  }
+}
+
+/** Runs a command, and measures its whole life: start-up, loading and saving included. */
+export async function measure(command, args, env = process.env) {
+  const started = performance.now();
+  const child = spawn(command, args.map(String), { env });
+  const output = { stdout: "", stderr: "" };
+  for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (output[stream] += chunk));
+  const peaks = new Map();
+  const watch = setInterval(() => notePeaks(child.pid, peaks), 50);
+  const [code] = await once(child, "close");
+  clearInterval(watch);
+  if (code !== 0) throw new Error(`${command} ${args.join(" ")} failed:\n${output.stderr.slice(-4000)}`);
+  return { seconds: (performance.now() - started) / 1000, bytes: total(peaks.values()), stdout: output.stdout };
+}
+
+export async function sparselens(...args) {
+  const measured = await measure(process.execPath, [path.join(ROOT, "dist/cli.js"), ...args.flat(), "--json"]);
+  return { ...measured, json: JSON.parse(measured.stdout) };
+}
+
+/** SmolLM2-135M as a float32 Hugging Face folder, which the peers read too. */
+export async function smolLm2Folder() {
+  const folder = path.join(scratch, "SmolLM2-135M");
+  if (!existsSync(folder)) await sparselens("export", smolLm2Path(), "--format", "hf", "--out", folder);
+  return folder;
+}
+
+export const targetFlags = (target) => [target.includes(":") ? "--pattern" : "--sparsity", target];
+
+export const markdownTable = ([header, ...rows]) =>
+  [header, header.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
+
+/** Prints a table, and puts it between `<!-- name -->` and `<!-- /name -->` in docs/benchmarks.md. */
+export function publishTable(name, rows) {
+  const table = markdownTable(rows);
+  console.log(`\n${table}\n\nMeasured on ${MACHINE}.`);
+  const page = path.join(ROOT, "docs/benchmarks.md");
+  const section = new RegExp(`(<!-- ${name} -->)[^]*?(<!-- /${name} -->)`);
+  writeFileSync(page, readFileSync(page, "utf8").replace(section, (_, start, end) => `${start}\n\n${table}\n\n${end}`));
+}
