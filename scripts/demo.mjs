@@ -12,4 +12,6 @@ function sparselens(command) {
 
 const sample = "media/sample/model --calibration media/sample/calibration.txt";
 sparselens(`analyze ${sample}`);
-sparselens(`prune ${sample} --method sparsegpt --sparsity 0.5 --eval media/sample/test.txt --out sample-pruned --force`);
+sparselens(
+  `prune ${sample} --method sparsegpt --sparsity 0.5 --eval media/sample/test.txt --out sample-pruned --force`,
+);

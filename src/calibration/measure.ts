@@ -1,7 +1,7 @@
 import { groupBy, range, total } from "../core/collections";
 import { invariant, UserError } from "../core/errors";
 import { allFinite, copyOf, rowsOf, type Tensor, tensor } from "../core/tensor";
-import { diagonalOf } from "../linalg/cholesky";
+import { diagonalOf } from "../linalg/diagonal";
 import type { Layer } from "../models/model";
 import { addInto } from "../training/in-place";
 import type { Probe } from "./pass";

@@ -120,6 +120,16 @@ export function commandLine(perform: Perform): Command {
     );
 
   program
+    .command("run")
+    .description("carry out a recipe: its steps, for every combination in its sweep")
+    .argument("<recipe>", "a *.sparselens.yaml file")
+    .option("--dry-run", "show each run's targets and predicted cost, and write nothing")
+    .option("--force", "replace earlier outputs")
+    .action((recipe: string, { dryRun, force }: { dryRun?: boolean; force?: boolean }) =>
+      run("run", { recipe, dryRun, force, resources: resources() }, render.renderSweep),
+    );
+
+  program
     .command("methods")
     .description("list the pruning methods and their options")
     .action(() => run("methods", {}, render.renderMethods));

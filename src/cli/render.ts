@@ -1,3 +1,4 @@
+import path from "node:path";
 import { groupBy, mapValues, total } from "../core/collections";
 import { formatBytes, formatCount, formatDuration, formatNumber, formatShare } from "../core/humanize";
 import type {
@@ -151,8 +152,30 @@ export function renderRun(record: RunRecord): string {
   );
 }
 
-export const renderExport = ({ path, format, bytes }: Exported): string =>
-  `Wrote ${path} (${format}, ${formatBytes(bytes)}).`;
+export function renderSweep({ runs }: { runs: readonly RunRecord[] }): string {
+  if (runs.length === 1) return renderRun(runs[0]!);
+  const after = (figure: keyof Score): Column<RunRecord> => ({
+    title: figure,
+    cell: ({ evaluation }) => scoreTexts(evaluation?.after ?? {})[figure],
+  });
+  return table(runs, [
+    {
+      title: runs[0]?.dryRun ? "output (dry run)" : "output",
+      align: "left",
+      cell: ({ output }) => path.relative("", output.path),
+    },
+    { title: "method", align: "left", cell: ({ steps }) => steps.map(({ method }) => method).join(", ") },
+    { title: "zeros", cell: ({ sparsity }) => formatShare(sparsity) },
+    ...(["perplexity", "accuracy", "agreement", "similarity"] as const).map(after),
+    {
+      title: "time",
+      cell: ({ dryRun, estimate, seconds }) => formatDuration(dryRun ? estimate.seconds : seconds),
+    },
+  ]);
+}
+
+export const renderExport = ({ path: out, format, bytes }: Exported): string =>
+  `Wrote ${out} (${format}, ${formatBytes(bytes)}).`;
 
 export const renderMethods = (methods: readonly MethodSummary[]): string =>
   paragraphs(

@@ -40,6 +40,7 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
   );
   requireApplicable(
     method,
+    options,
     model,
     [...new Set([target, ...ruled.values()])].filter((each) => each !== undefined),
   );
@@ -87,12 +88,17 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
 
 const TARGET_KINDS = { unstructured: "a sparsity such as 0.5", pattern: "a pattern such as 2:4" };
 
-function requireApplicable(method: Method, model: Architecture, targets: readonly Target[]): void {
+function requireApplicable(
+  method: Method,
+  options: OptionValues,
+  model: Architecture,
+  targets: readonly Target[],
+): void {
   if (method.targets.length === 0) {
     const objection =
       targets.length > 0
         ? { problem: `${method.id} takes no target.`, fix: "Leave out the sparsity or pattern." }
-        : method.objection?.(model);
+        : method.objection?.(model, undefined, options);
     if (objection) throw new UserError(objection);
     return;
   }
@@ -103,7 +109,7 @@ function requireApplicable(method: Method, model: Architecture, targets: readonl
       throw new UserError({ problem: `${method.id} cannot prune to ${formatTarget(target)}.`, fix });
     }
     const objection =
-      sparsityOf(target) > 0 || targets.length === 1 ? method.objection?.(model, target) : undefined;
+      sparsityOf(target) > 0 || targets.length === 1 ? method.objection?.(model, target, options) : undefined;
     if (objection) throw new UserError(objection);
   }
 }

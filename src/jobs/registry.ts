@@ -1,4 +1,5 @@
 import { analyze } from "./analyze";
+import { CONFIG_JOBS } from "./config";
 import type { JobReporter } from "./context";
 import { doctor } from "./doctor";
 import { evaluate } from "./evaluate";
@@ -7,6 +8,7 @@ import { front } from "./front";
 import { inspect } from "./inspect";
 import { listMethods } from "./methods";
 import { prune } from "./prune";
+import { RECIPE_JOBS } from "./recipes";
 import { VIEW_JOBS } from "./views";
 
 type Job = (request: never, reporter: JobReporter) => Promise<unknown>;
@@ -21,5 +23,7 @@ export const JOBS = {
   methods: listMethods,
   front,
   doctor,
+  ...RECIPE_JOBS,
+  ...CONFIG_JOBS,
   ...VIEW_JOBS,
 } satisfies Record<string, Job>;

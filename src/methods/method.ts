@@ -30,8 +30,8 @@ interface Declaration<Declared extends Options> {
   options: Declared;
   /** Named sets of option values, chosen with the option `preset`. */
   presets?: Record<string, Partial<Record<keyof Declared, OptionValue>>>;
-  /** Why it cannot be used here, if so. Asked before any work, and with no target while the user is choosing. */
-  objection?(model: Architecture, target?: Target): Explanation | undefined;
+  /** Why it cannot be used here, if so. Asked before any work, and with no target or options while the user is choosing. */
+  objection?(model: Architecture, target?: Target, options?: OptionValues<Declared>): Explanation | undefined;
   /** Whether it prunes this layer. By default, all. */
   covers?(layer: Layer): boolean;
   /** Roughly how many operations it spends on a layer, beyond calibration. Only predicts the time. */

@@ -4,6 +4,7 @@ import { gram } from "../calibration/statistics";
 import { range, spans } from "../core/collections";
 import { rowsOf, zeros } from "../core/tensor";
 import type { LayerProblem, LayerSolution, LayerwiseMethod } from "./method";
+import { refineMasked } from "./one-shot/refine";
 import type { OptionValues } from "./options";
 
 /** A layer-wise method with everything chosen. */
@@ -43,14 +44,28 @@ export async function solveLayer(
     const measured = meter?.of(layer, group) ?? UNMEASURED;
     const measuredByFile =
       meter && range(meter.sourcesKeptApart).map((source) => meter.of(layer, group, source));
-    return solver.method.prune({ ...problem, group, weight, measured, measuredByFile }, solver.options);
+    const solution = await solver.method.prune(
+      { ...problem, group, weight, measured, measuredByFile },
+      solver.options,
+    );
+    if (solver.refine === 0 || measured.tokens === 0) return solution;
+    const refinement = {
+      original: weight,
+      pruned: solution.weight,
+      gram: measured.get(gram),
+      steps: solver.refine,
+    };
+    return { ...solution, weight: await refineMasked({ ...refinement, runtime: problem.runtime }) };
   };
   if (layer.groups === 1 || statisticsOf(solver).length === 0) return solveGroup();
 
+  // Factors of single groups describe no whole layer, so they are not kept.
+  const details: LayerSolution["details"][] = [];
   const weight = zeros(problem.weight.shape);
   for (const [group, [start, end]] of spans(layer.rows, layer.rows / layer.groups).entries()) {
     const part = await solveGroup(group, rowsOf(problem.weight, start, end));
     weight.data.set(part.weight.data, start * layer.columns);
+    details.push(part.details);
   }
-  return { weight };
+  return { weight, details: details.some(Boolean) ? { groups: details } : undefined };
 }

@@ -98,6 +98,7 @@ export interface SaveOptions {
   changes?: WeightChanges;
 }
 
+/** A plain object, so that spreading it makes a variant. */
 export interface Model extends Architecture {
   /** The folder or file. */
   readonly path: string;

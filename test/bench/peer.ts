@@ -10,7 +10,17 @@ import { numbersOf, rowsOf } from "../../src/core/tensor";
 import { loadData } from "../../src/data/load";
 import { openModel } from "../../src/models/open";
 import { pythonPath } from "../support/python";
-import { MACHINE, markdownTable, measure, publishTable, realData, scratch, smolLm2Folder, sparselens, targetFlags } from "./support";
+import {
+  MACHINE,
+  markdownTable,
+  measure,
+  publishTable,
+  realData,
+  scratch,
+  smolLm2Folder,
+  sparselens,
+  targetFlags,
+} from "./support";
 
 const [SAMPLES, LENGTH] = [32, 512];
 const calibration = realData("text/wiki.valid.raw");
@@ -22,14 +32,26 @@ async function writeWindows(model) {
   const { data } = await loadData(await openModel(model), options, "calibration", silent);
   const { input_ids } = (await data.take(range(SAMPLES))).inputs;
   const file = path.join(scratch, "windows.json");
-  writeFileSync(file, JSON.stringify(range(SAMPLES).map((row) => numbersOf(rowsOf(input_ids, row, row + 1)))));
+  writeFileSync(
+    file,
+    JSON.stringify(range(SAMPLES).map((row) => numbersOf(rowsOf(input_ids, row, row + 1)))),
+  );
   return file;
 }
 
 /** Scores an output, and frees its disk. */
 async function consume(out) {
   const { sparsity } = (await sparselens("inspect", out)).json;
-  const { json } = await sparselens("eval", out, "--data", realData("text/wiki.test.raw"), "--samples", 32, "--seq-len", LENGTH);
+  const { json } = await sparselens(
+    "eval",
+    out,
+    "--data",
+    realData("text/wiki.test.raw"),
+    "--samples",
+    32,
+    "--seq-len",
+    LENGTH,
+  );
   rmSync(out, { recursive: true });
   return { perplexity: json.perplexity, sparsity };
 }
@@ -44,12 +66,32 @@ async function main() {
   for (const method of all ? ["sparsegpt", "wanda"] : ["sparsegpt"]) {
     for (const target of all ? ["0.5", "2:4"] : ["0.5"]) {
       const data = ["--calibration", calibration, "--samples", SAMPLES, "--seq-len", LENGTH];
-      const ours = { ...(await sparselens("prune", model, "--method", method, targetFlags(target), data, "--out", out)), ...(await consume(out)) };
+      const ours = {
+        ...(await sparselens("prune", model, "--method", method, targetFlags(target), data, "--out", out)),
+        ...(await consume(out)),
+      };
       const peerArguments = [path.join(__dirname, "peer.py"), model, windows, method, target, out];
-      const peer = { ...(await measure(pythonPath(), peerArguments, { ...env, HF_HUB_OFFLINE: "1" })), ...(await consume(out)) };
-      const cells = ({ seconds, bytes, sparsity, perplexity }, ratio = "") => [`${seconds.toFixed(1)} s${ratio}`, formatBytes(bytes), `${(100 * sparsity).toFixed(4)}%`, perplexity.toFixed(2)];
-      rows.push([method, target, "SparseLens", ...cells(ours, ` (${(peer.seconds / ours.seconds).toFixed(1)}x)`)], ["", "", "llm-compressor", ...cells(peer)]);
-      if (all) console.error(rows.slice(-2).map((row) => row.join("  ")).join("\n"));
+      const peer = {
+        ...(await measure(pythonPath(), peerArguments, { ...env, HF_HUB_OFFLINE: "1" })),
+        ...(await consume(out)),
+      };
+      const cells = ({ seconds, bytes, sparsity, perplexity }, ratio = "") => [
+        `${seconds.toFixed(1)} s${ratio}`,
+        formatBytes(bytes),
+        `${(100 * sparsity).toFixed(4)}%`,
+        perplexity.toFixed(2),
+      ];
+      rows.push(
+        [method, target, "SparseLens", ...cells(ours, ` (${(peer.seconds / ours.seconds).toFixed(1)}x)`)],
+        ["", "", "llm-compressor", ...cells(peer)],
+      );
+      if (all)
+        console.error(
+          rows
+            .slice(-2)
+            .map((row) => row.join("  "))
+            .join("\n"),
+        );
     }
   }
   if (all) publishTable("peer", rows);

@@ -40,11 +40,19 @@ export async function measure(command, args, env = process.env) {
   const [code] = await once(child, "close");
   clearInterval(watch);
   if (code !== 0) throw new Error(`${command} ${args.join(" ")} failed:\n${output.stderr.slice(-4000)}`);
-  return { seconds: (performance.now() - started) / 1000, bytes: total(peaks.values()), stdout: output.stdout };
+  return {
+    seconds: (performance.now() - started) / 1000,
+    bytes: total(peaks.values()),
+    stdout: output.stdout,
+  };
 }
 
 export async function sparselens(...args) {
-  const measured = await measure(process.execPath, [path.join(ROOT, "dist/cli.js"), ...args.flat(), "--json"]);
+  const measured = await measure(process.execPath, [
+    path.join(ROOT, "dist/cli.js"),
+    ...args.flat(),
+    "--json",
+  ]);
   return { ...measured, json: JSON.parse(measured.stdout) };
 }
 
@@ -66,5 +74,8 @@ export function publishTable(name, rows) {
   console.log(`\n${table}\n\nMeasured on ${MACHINE}.`);
   const page = path.join(ROOT, "docs/benchmarks.md");
   const section = new RegExp(`(<!-- ${name} -->)[^]*?(<!-- /${name} -->)`);
-  writeFileSync(page, readFileSync(page, "utf8").replace(section, (_, start, end) => `${start}\n\n${table}\n\n${end}`));
+  writeFileSync(
+    page,
+    readFileSync(page, "utf8").replace(section, (_, start, end) => `${start}\n\n${table}\n\n${end}`),
+  );
 }

@@ -1,4 +1,13 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import path from "node:path";
 import { describe, expect, test, vi } from "vitest";
 import { cli, cliJson, SAMPLE, startCli } from "../support/cli";
@@ -26,7 +35,13 @@ test("inspect needs only a config", async () => {
   const whole = await cliJson("inspect", SAMPLE.model);
   expect(whole).toMatchObject({ family: "llama", parameters: 689_376, sparsity: expect.closeTo(0) });
   expect(whole.layers[0]).toMatchObject({ name: "model.layers.0.self_attn.q_proj", shape: [96, 96] });
-  const bare = await cliJson("inspect", path.join(alteredSample((file) => rmSync(file("model.safetensors"))), "config.json"));
+  const bare = await cliJson(
+    "inspect",
+    path.join(
+      alteredSample((file) => rmSync(file("model.safetensors"))),
+      "config.json",
+    ),
+  );
   expect(bare.parameters).toBe(whole.parameters);
   expect(bare.sparsity).toBeUndefined();
 });
@@ -34,7 +49,18 @@ test("inspect needs only a config", async () => {
 test("prune records what eval and inspect then measure", async () => {
   const out = newPath();
   const scoring = ["--eval", SAMPLE.test, "--eval-samples", 8];
-  const record = await cliJson("prune", SAMPLE.model, "--method", "sparsegpt", "--pattern", "2:4", DATA, scoring, "--out", out);
+  const record = await cliJson(
+    "prune",
+    SAMPLE.model,
+    "--method",
+    "sparsegpt",
+    "--pattern",
+    "2:4",
+    DATA,
+    scoring,
+    "--out",
+    out,
+  );
   expect(JSON.parse(readFileSync(path.join(out, "sparselens-run.json"), "utf8"))).toEqual(record);
   expect(readdirSync(path.dirname(out))).toEqual(["out"]);
   expect(record.sparsity).toBe(0.5);
@@ -56,14 +82,34 @@ test("tables are for people, and standard output holds nothing else", async () =
 describe("bad input exits with 2, says why, and leaves nothing", () => {
   test.each([
     ["a missing model", () => ["/no/such/model", HALF], /does not exist/],
-    ["truncated weights", () => [alteredSample((file) => truncateSync(file("model.safetensors"), 500_000)), HALF], /truncated/],
-    ["another model's config", () => [withConfig({ intermediate_size: 128 }), HALF], /the config makes it \[128, 96\]/],
+    [
+      "truncated weights",
+      () => [alteredSample((file) => truncateSync(file("model.safetensors"), 500_000)), HALF],
+      /truncated/,
+    ],
+    [
+      "another model's config",
+      () => [withConfig({ intermediate_size: 128 }), HALF],
+      /the config makes it \[128, 96\]/,
+    ],
     ["an unsupported family", () => [withConfig({ model_type: "t5" }), HALF], /"t5" is not supported/],
     ["an impossible sparsity", () => [SAMPLE.model, "--method", "magnitude", "--sparsity", 1], /impossible/],
-    ["an impossible pattern", () => [SAMPLE.model, "--method", "magnitude", "--pattern", "4:2"], /impossible/],
-    ["a pattern that fits no layer", () => [SAMPLE.model, "--method", "magnitude", "--pattern", "3:7"], /multiple of 7/],
+    [
+      "an impossible pattern",
+      () => [SAMPLE.model, "--method", "magnitude", "--pattern", "4:2"],
+      /impossible/,
+    ],
+    [
+      "a pattern that fits no layer",
+      () => [SAMPLE.model, "--method", "magnitude", "--pattern", "3:7"],
+      /multiple of 7/,
+    ],
     ["two targets", () => [SAMPLE.model, HALF, "--pattern", "2:4"], /cannot be used with/],
-    ["no calibration", () => [SAMPLE.model, "--method", "wanda", "--sparsity", 0.5], /needs calibration data/],
+    [
+      "no calibration",
+      () => [SAMPLE.model, "--method", "wanda", "--sparsity", 0.5],
+      /needs calibration data/,
+    ],
     ["an unknown option", () => [SAMPLE.model, HALF, "--set", "dampen=1"], /no option "dampen"/],
     ["an unmatched layer", () => [SAMPLE.model, HALF, "--exclude", "layers.60"], /matches no layer/],
     ["a missing device", () => [SAMPLE.model, HALF, "--device", "cuda"], /cuda device is not available/],
@@ -88,16 +134,34 @@ test("--force replaces a model, and never the user's files or the input", async 
 
   const documents = newPath();
   mkdirSync(path.join(documents, "thesis"), { recursive: true });
-  expect((await cli("prune", SAMPLE.model, HALF, "--out", documents, "--force")).stderr).toMatch(/not a model folder/);
+  expect((await cli("prune", SAMPLE.model, HALF, "--out", documents, "--force")).stderr).toMatch(
+    /not a model folder/,
+  );
 });
 
 test("a killed run leaves no output, refuses other settings, and resumes to the same bytes", async () => {
-  const job = (out, sparsity = 0.5) => ["prune", SAMPLE.model, "--method", "sparsegpt", "--sparsity", sparsity, "--calibration", SAMPLE.calibration, "--samples", 64, "--out", out];
+  const job = (out, sparsity = 0.5) => [
+    "prune",
+    SAMPLE.model,
+    "--method",
+    "sparsegpt",
+    "--sparsity",
+    sparsity,
+    "--calibration",
+    SAMPLE.calibration,
+    "--samples",
+    64,
+    "--out",
+    out,
+  ];
   const [whole, resumed] = [newPath(), newPath()];
   const expected = await cliJson(...job(whole));
 
   const { child, ended } = startCli(...job(resumed));
-  await vi.waitUntil(() => existsSync(`${resumed}.sparselens-partial/step-0-stage-1.json`), { timeout: 60_000, interval: 2 });
+  await vi.waitUntil(() => existsSync(`${resumed}.sparselens-partial/step-0-stage-1.json`), {
+    timeout: 60_000,
+    interval: 2,
+  });
   process.kill(-child.pid, "SIGKILL");
   await ended;
   expect(existsSync(resumed)).toBe(false);

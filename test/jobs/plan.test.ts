@@ -6,7 +6,12 @@ import { tinyModel } from "../support/tiny-models";
 
 const model = tinyModel("llama", { num_hidden_layers: 12 });
 const targetsOf = (step) =>
-  Object.fromEntries([...planStep(model, { method: "wanda", target: 0.5, ...step }).targets].map(([layer, target]) => [`${layer.block}.${layer.role}`, formatTarget(target)]));
+  Object.fromEntries(
+    [...planStep(model, { method: "wanda", target: 0.5, ...step }).targets].map(([layer, target]) => [
+      `${layer.block}.${layer.role}`,
+      formatTarget(target),
+    ]),
+  );
 
 test.each([
   ["layers.1.*.q_proj", ["1.q_proj"]],
@@ -23,7 +28,11 @@ test("exclusions beat rules, and later rules beat earlier ones", () => {
     { layers: "layers.0.mlp.up_proj", target: "25%" },
     { layers: "k_proj", target: 0 },
   ];
-  expect(targetsOf({ include: ["layers.0"], exclude: ["gate_proj", "{v,o}_proj"], rules })).toEqual({ "0.q_proj": "0.5", "0.up_proj": "0.25", "0.down_proj": "2:4" });
+  expect(targetsOf({ include: ["layers.0"], exclude: ["gate_proj", "{v,o}_proj"], rules })).toEqual({
+    "0.q_proj": "0.5",
+    "0.up_proj": "0.25",
+    "0.down_proj": "2:4",
+  });
 });
 
 test("a layer that a pattern does not divide stays dense, with a warning", () => {
@@ -37,9 +46,12 @@ test("partial N:M spares the late blocks", () => {
   expect(Object.keys(targets)).toHaveLength(14);
 });
 
-test.each(["", "half", "-0.1", "1", "100%", "0:4", "4:4", "2:4:8", "NaN"])("the target %j is refused", (text) => {
-  expect(() => parseTarget(text)).toThrow(/impossible/);
-});
+test.each(["", "half", "-0.1", "1", "100%", "0:4", "4:4", "2:4:8", "NaN"])(
+  "the target %j is refused",
+  (text) => {
+    expect(() => parseTarget(text)).toThrow(/impossible/);
+  },
+);
 
 test.each([
   [{ target: "2:4", budget: "owl" }, /needs an overall sparsity/],

@@ -13,13 +13,18 @@ import { tempFolder } from "../support/shared";
 const data = { files: [SAMPLE.calibration], samples: 16, seqLen: 64 };
 const evaluation = { files: [SAMPLE.test], samples: 16, seqLen: 64 };
 const resources = { device: "cpu", threads: 1 };
-const run = (steps, more = {}) => prune({ model: SAMPLE.model, steps, data, resources, out: path.join(tempFolder(), "out"), ...more }, silentJob);
+const run = (steps, more = {}) =>
+  prune(
+    { model: SAMPLE.model, steps, data, resources, out: path.join(tempFolder(), "out"), ...more },
+    silentJob,
+  );
 const bytesOf = ({ output }) => readFileSync(path.join(output.path, "model.safetensors"));
 const meanError = ({ layers }) => total(layers.map((layer) => layer.reconstructionError)) / layers.length;
 
 test("methods that see more of the data lose less", async () => {
   const records = [];
-  for (const method of ["magnitude", "wanda", "sparsegpt"]) records.push(await run([{ method, target: 0.6 }], { evaluation }));
+  for (const method of ["magnitude", "wanda", "sparsegpt"])
+    records.push(await run([{ method, target: 0.6 }], { evaluation }));
   for (const figure of [meanError, (record) => record.evaluation.after.perplexity]) {
     expect(figure(records[2])).toBeLessThan(Math.min(figure(records[0]), figure(records[1])));
   }
@@ -29,7 +34,9 @@ test("methods that see more of the data lose less", async () => {
 test("the bytes depend on the seed, and not on the memory budget", async () => {
   const steps = [{ method: "sparsegpt", target: 0.5 }];
   const first = bytesOf(await run(steps));
-  expect(bytesOf(await run(steps, { resources: { ...resources, memoryBudget: 0 } })).equals(first)).toBe(true);
+  expect(bytesOf(await run(steps, { resources: { ...resources, memoryBudget: 0 } })).equals(first)).toBe(
+    true,
+  );
   expect(bytesOf(await run(steps, { data: { ...data, seed: 1 } })).equals(first)).toBe(false);
 });
 
@@ -43,14 +50,20 @@ test("only the chosen layers change, and the file keeps its size", async () => {
     if (pruned.some((value, index) => value !== old[index])) changed.push(name);
   }
   expect(changed).toEqual(["q", "k", "v", "o"].map((role) => `model.layers.2.self_attn.${role}_proj.weight`));
-  expect(record.layers.filter(({ target }) => target).map(({ sparsity }) => sparsity)).toEqual([0.75, 0.75, 0.75, 0.75]);
+  expect(record.layers.filter(({ target }) => target).map(({ sparsity }) => sparsity)).toEqual([
+    0.75, 0.75, 0.75, 0.75,
+  ]);
   expect(record.output.bytes / record.input.bytes).toBeCloseTo(1, 2);
 });
 
 test("a later step keeps an earlier one's zeros", async () => {
   const half = { method: "magnitude", target: "2:4" };
   const records = [await run([half]), await run([half, { method: "sparsegpt", target: 0.75 }])];
-  const [first, second] = await Promise.all(records.map(async ({ output }) => (await openModel(output.path)).weights.read("model.layers.4.mlp.up_proj.weight")));
+  const [first, second] = await Promise.all(
+    records.map(async ({ output }) =>
+      (await openModel(output.path)).weights.read("model.layers.4.mlp.up_proj.weight"),
+    ),
+  );
   expect(first.data.every((value, index) => value !== 0 || second.data[index] === 0)).toBe(true);
   expect(records[1].sparsity).toBe(0.75);
 });
@@ -67,10 +80,16 @@ test("a dry run predicts the run, and writes nothing", async () => {
 test("analyze previews the errors of a run's first block exactly", async () => {
   const preview = { method: "wanda", target: "2:4" };
   const events = [];
-  const { layers } = await analyze({ model: SAMPLE.model, data, preview, resources }, { ...silentJob, layers: (some) => events.push(some.length) });
-  const figures = (all) => all.slice(0, 7).map(({ gramTrace, reconstructionError }) => [gramTrace, reconstructionError]);
+  const { layers } = await analyze(
+    { model: SAMPLE.model, data, preview, resources },
+    { ...silentJob, layers: (some) => events.push(some.length) },
+  );
+  const figures = (all) =>
+    all.slice(0, 7).map(({ gramTrace, reconstructionError }) => [gramTrace, reconstructionError]);
   expect(figures(layers)).toEqual(figures((await run([preview])).layers));
-  expect(layers.filter(({ entropy }) => entropy !== undefined).map(({ role }) => role)).toEqual(Array(6).fill("gate_proj"));
+  expect(layers.filter(({ entropy }) => entropy !== undefined).map(({ role }) => role)).toEqual(
+    Array(6).fill("gate_proj"),
+  );
   expect(events).toEqual([42, 7, 7, 7, 7, 7, 7]);
 });
 
@@ -79,17 +98,33 @@ test("a ruined model is said to be, with its worst layers", async () => {
   expect(warnings.join()).toMatch(/badly damaged: perplexity rose .* largest errors: model\.layers/);
 });
 
-test.each(["owl", "hessian"])("the %s budget moves sparsity about, and keeps the total and the rules", async (budget) => {
-  const { layers, sparsity } = await run([{ method: "wanda", target: 0.5, budget, rules: [{ layers: "v_proj", target: 0.5 }] }]);
-  expect(sparsity).toBeCloseTo(0.5, 3);
-  expect(new Set(layers.map((layer) => layer.sparsity)).size).toBeGreaterThan(3);
-  for (const layer of layers) expect(layer.sparsity).toBeCloseTo(layer.role === "v_proj" ? 0.5 : Number(layer.target), 9);
-});
+test.each(["owl", "hessian"])(
+  "the %s budget moves sparsity about, and keeps the total and the rules",
+  async (budget) => {
+    const { layers, sparsity } = await run([
+      { method: "wanda", target: 0.5, budget, rules: [{ layers: "v_proj", target: 0.5 }] },
+    ]);
+    expect(sparsity).toBeCloseTo(0.5, 3);
+    expect(new Set(layers.map((layer) => layer.sparsity)).size).toBeGreaterThan(3);
+    for (const layer of layers)
+      expect(layer.sparsity).toBeCloseTo(layer.role === "v_proj" ? 0.5 : Number(layer.target), 9);
+  },
+);
 
 test("two runs cannot write one output", async () => {
   const out = path.join(tempFolder(), "out");
   const lock = `${out}.sparselens-partial/lock`;
-  await expect(prune({ model: SAMPLE.model, steps: [{ method: "magnitude", target: 0.5 }], out }, { ...silentJob, layers: () => { throw new Error("halt"); } })).rejects.toThrow("halt");
+  await expect(
+    prune(
+      { model: SAMPLE.model, steps: [{ method: "magnitude", target: 0.5 }], out },
+      {
+        ...silentJob,
+        layers: () => {
+          throw new Error("halt");
+        },
+      },
+    ),
+  ).rejects.toThrow("halt");
   writeFileSync(lock, String(process.ppid));
   await expect(run([{ method: "magnitude", target: 0.5 }], { out })).rejects.toThrow(/Another run/);
   expect(existsSync(lock)).toBe(true);

@@ -16,14 +16,20 @@ test("the error curve averages each rank's squared score over the rows", () => {
 });
 
 test("no move of weights between layers would cost less, and the total is met", () => {
-  const steepness = fc.array(fc.double({ min: 1, max: 1.3, noNaN: true }), { minLength: 2, maxLength: 6 });
+  const steepness = fc.array(fc.integer({ min: 100, max: 130 }), { minLength: 2, maxLength: 6 });
   const property = fc.property(steepness, fc.integer({ min: 30, max: 70 }), (slopes, percent) => {
     const layers = slopes.map(() => ({ rows: 4, columns: 100 }));
-    const costs = slopes.map((slope) => Float64Array.from({ length: 100 }, (_, rank) => slope * (rank + 1) ** 2));
-    const removed = atEqualCost({ layers, sparsity: percent / 100 }, costs).map((share) => Math.round(100 * share));
+    const costs = slopes.map((slope) =>
+      Float64Array.from({ length: 100 }, (_, rank) => slope * (rank + 1) ** 2),
+    );
+    const removed = atEqualCost({ layers, sparsity: percent / 100 }, costs).map((share) =>
+      Math.round(100 * share),
+    );
     expect(total(removed)).toBe(percent * slopes.length);
     const dearestRemoved = Math.max(...costs.map((curve, layer) => curve[removed[layer] - 1]));
-    expect(dearestRemoved).toBeLessThanOrEqual(Math.min(...costs.map((curve, layer) => curve[removed[layer]])));
+    expect(dearestRemoved).toBeLessThanOrEqual(
+      Math.min(...costs.map((curve, layer) => curve[removed[layer]])),
+    );
   });
   fc.assert(property, { seed: 1 });
 });

@@ -13,7 +13,9 @@ export const SAMPLE = {
 
 /** Starts the built command, in a process group of its own. */
 export function startCli(...args) {
-  const child = spawn(process.execPath, [path.join(ROOT, "dist/cli.js"), ...args.flat().map(String)], { detached: true });
+  const child = spawn(process.execPath, [path.join(ROOT, "dist/cli.js"), ...args.flat().map(String)], {
+    detached: true,
+  });
   const output = { stdout: "", stderr: "" };
   for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (output[stream] += chunk));
   return { child, ended: once(child, "close").then(([code]) => ({ code, ...output })) };

@@ -14,7 +14,7 @@ import { DEFAULT_MEMORY_BUDGET } from "../resources";
 import { parameterCount } from "../summaries";
 
 // Rough rates for one modern CPU core. They give the order of magnitude; the progress bar then measures.
-const OPERATIONS_PER_SECOND = 1e11;
+const OPERATIONS_PER_SECOND = 5e10;
 const WEIGHTS_PER_SECOND = 2e7;
 const PROCESS_BYTES = 3e8;
 
