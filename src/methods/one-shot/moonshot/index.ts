@@ -1,0 +1,154 @@
+import { columnSquares, gram } from "../../../calibration/statistics";
+import { UserError } from "../../../core/errors";
+import { matrixShape, zeros } from "../../../core/tensor";
+import { withoutMarked } from "../../../linalg/select";
+import type { Layer } from "../../../models/model";
+import { hasLabels } from "../../../training/objective";
+import { type LayerProblem, type LayerSolution, type ModelProblem, wholeModel } from "../../method";
+import { type OptionValues, resolveOptions } from "../../options";
+import { dampingOption } from "../hessian";
+import { fallBackToMagnitude, maskOf, sawNothing } from "../scoring";
+import { sparseGpt } from "../sparsegpt";
+import { blockSizeOption } from "../sweeping";
+import { wanda } from "../wanda";
+import { diagonalScores } from "./diagonal";
+import { gradientFiles, type GradientStore, meanSquares } from "./gradient-stores";
+import { mixedGreedy } from "./greedy";
+import { forEachSampleGradient } from "./sample-gradients";
+import { mixedSweep } from "./sweep";
+
+const OPTIONS = {
+  base: {
+    default: "sparsegpt",
+    choices: ["sparsegpt", "wanda", "obc", "cap"],
+    help: "The pruner whose objective is mixed. obc and cap are for small vision layers.",
+  },
+  lambda: {
+    default: 0.9,
+    min: 0,
+    max: 1,
+    help: "Share of the objective that is reconstruction. The rest is the task loss, and 1 is the base method alone.",
+  },
+  scope: {
+    default: "attention",
+    choices: ["attention", "all"],
+    help: "The layers that get the mix. In a model without attention, all do.",
+  },
+  gradients: {
+    default: 32,
+    min: 1,
+    integer: true,
+    help: "The most calibration samples to take gradients of. Unless the base is wanda, each takes 2 bytes of disk for every mixed weight.",
+  },
+  damping: dampingOption,
+  blockSize: blockSizeOption,
+  capBlockSize: { default: 192, min: 1, integer: true, help: "Weights of a row that cap refits together." },
+} as const;
+
+type Settings = OptionValues<typeof OPTIONS>;
+
+/** OBC's work on a row is the cube of its length. */
+const OBC_COLUMNS = 2304;
+
+export const moonshot = wholeModel({
+  id: "moonshot",
+  title: "MOONSHOT",
+  summary:
+    "Adds the task loss's curvature to SparseGPT, Wanda, OBC or CAP. Slower, and most use at high sparsity.",
+  paper: "MOONSHOT: A Framework for Multi-Objective Pruning of Vision and Large Language Models",
+  departures: [
+    "Gradients come once from the dense model, but each block's inputs come from the pruned blocks before it.",
+    "Lambda is taken as given, not searched for on the training loss.",
+    "Damping is not scaled by lambda, so that lambda can be 0.",
+    "Gradients are stored as bfloat16, and the rows that compete are as many as have 2^24 gradient entries.",
+    "CAP keeps each layer's own budget, and each group of a grouped convolution is normalised alone.",
+  ],
+  needs: "gradients",
+  targets: ["unstructured", "pattern"],
+  options: OPTIONS,
+  presets: {
+    paper: { lambda: 0.9, scope: "attention", gradients: 128 },
+    "paper-cnn": { base: "obc", lambda: 0.5, scope: "all", gradients: 4096 },
+    "paper-vit": { base: "cap", lambda: 0.5, scope: "all", gradients: 4096 },
+  },
+  objection: ({ task }) =>
+    task === "causal-lm" || task === "classification"
+      ? undefined
+      : {
+          problem: "MOONSHOT needs a task loss, and this model neither predicts next tokens nor classifies.",
+          fix: "Use sparsegpt, or a checkpoint with a classification head.",
+        },
+  async prune(problem, settings) {
+    refuseUnfit(problem, settings);
+    const layers = mixedLayers(problem, settings);
+    const samples = Math.min(settings.gradients, problem.data.size);
+    const store =
+      settings.base === "wanda"
+        ? meanSquares(layers, samples)
+        : gradientFiles(layers, samples, problem.scratch);
+    if (layers.length > 0) await forEachSampleGradient(problem, layers, samples, store.add);
+
+    const mixed = new Set(layers.map(({ name }) => name));
+    const prune = (one: LayerProblem) =>
+      pruneLayer(one, settings, mixed.has(one.layer.name) ? { store, samples } : undefined);
+    const statistics = () => [statisticOf(settings)];
+    await problem.pruneLayers({ ...moonshot, kind: "layerwise", statistics, prune }, settings);
+    return { details: { mixedLayers: layers.length, gradients: layers.length > 0 ? samples : 0 } };
+  },
+});
+
+const statisticOf = ({ base }: Settings) => (base === "wanda" ? columnSquares : gram);
+
+function refuseUnfit({ model, data, targets }: ModelProblem, { base }: Settings): void {
+  if (!hasLabels(model, data)) {
+    throw new UserError({
+      problem: "MOONSHOT takes gradients of the task loss, and the calibration data has no labels.",
+      fix: "Give labelled data, or use sparsegpt, which needs none.",
+    });
+  }
+  const wide = [...targets.keys()].find(({ columns }) => columns > OBC_COLUMNS);
+  if (base === "obc" && wide) {
+    throw new UserError({
+      problem: `${wide.name} has ${wide.columns} inputs, and base=obc is too slow beyond ${OBC_COLUMNS}.`,
+      fix: "Set base=cap or base=sparsegpt, or exclude the layer.",
+    });
+  }
+}
+
+function mixedLayers({ model, targets }: ModelProblem, { lambda, scope }: Settings): Layer[] {
+  const isAttention = ({ name }: Layer) => /attn|attention/i.test(name);
+  const everywhere = scope === "all" || !model.layers.some(isAttention);
+  return [...targets.keys()].filter((layer) => lambda < 1 && (everywhere || isAttention(layer)));
+}
+
+async function pruneLayer(
+  problem: LayerProblem,
+  settings: Settings,
+  taken?: { store: GradientStore; samples: number },
+): Promise<LayerSolution> {
+  const { layer, weight, target, measured, group = 0 } = problem;
+  const { base, damping, blockSize } = settings;
+  if (!taken && base === "wanda") return wanda.prune(problem, resolveOptions(wanda));
+  if (!taken && base === "sparsegpt")
+    return sparseGpt.prune(problem, resolveOptions(sparseGpt, { damping, blockSize }));
+  if (sawNothing(measured, statisticOf(settings))) return fallBackToMagnitude(problem, "layer");
+
+  const [rows, columns] = matrixShape(weight);
+  const read = async (start: number, end: number) =>
+    taken?.store.read(layer, group * rows + start, group * rows + end) ?? zeros([1, end - start, columns]);
+  const mixed = {
+    ...problem,
+    lambda: taken ? settings.lambda : 1,
+    samples: taken?.samples ?? 1,
+    gradients: read,
+  };
+  if (base === "wanda") {
+    const scores = diagonalScores(mixed, measured.get(columnSquares), await read(0, rows));
+    return { weight: withoutMarked(weight, maskOf(scores, target, "row")) };
+  }
+  if (base === "sparsegpt") return mixedSweep(mixed, settings);
+  // A block holds whole groups of the pattern.
+  const unit = target.kind === "pattern" ? target.of : 1;
+  const width = base === "obc" ? columns : Math.ceil(settings.capBlockSize / unit) * unit;
+  return mixedGreedy(mixed, { damping, width });
+}

@@ -1,0 +1,93 @@
+import { gram } from "../../../calibration/statistics";
+import { range, spans, total } from "../../../core/collections";
+import { invariant } from "../../../core/errors";
+import { copyOf, matrixShape, rowsOf, type Tensor, tensor, zeros } from "../../../core/tensor";
+import { compute, flattenLeading, matmul, reshape, transpose } from "../../../graph";
+import { inverseFactor } from "../../../linalg/cholesky";
+import { markLowest } from "../../../linalg/select";
+import { scale } from "../../../training/in-place";
+import type { LayerSolution } from "../../method";
+import { shareOf, type Target } from "../../target";
+import { dampedFactor, meanDiagonal } from "../hessian";
+import { choiceOf } from "../sweeping";
+import { blockMix, type Mix, type MixedProblem, rowChunks } from "./objective";
+import { RowSweep } from "./row-sweep";
+
+/** SparseGPT with a Hessian for each row. */
+export async function mixedSweep(
+  problem: MixedProblem,
+  { damping, blockSize }: { damping: number; blockSize: number },
+): Promise<LayerSolution> {
+  const { runtime, samples, measured } = problem;
+  const weight = copyOf(problem.weight);
+  const [, columns] = matrixShape(weight);
+  const mix = await blockMix(problem, measured.get(gram), columns);
+  const u = await sharedFactor(problem, mix, damping);
+  const whitening = copyOf(u);
+  scale(whitening, Math.sqrt(mix.fisher / samples));
+
+  let loss = 0;
+  for (const [top, bottom] of rowChunks(problem)) {
+    const z = await compute(runtime, [await problem.gradients(top, bottom), whitening], (a, u) =>
+      transpose(reshape(matmul(flattenLeading(a), u, { transposeB: true }), a.shape), [1, 2, 0]),
+    );
+    const chunk = rowsOf(weight, top, bottom);
+    const rows = range(bottom - top).map(
+      (row) =>
+        new RowSweep(
+          rowsOf(chunk, row, row + 1).data,
+          u,
+          tensor([columns, samples], rowsOf(z, row, row + 1).data),
+        ),
+    );
+    sweepRows(rows, chunk, targetWithin(problem.target, top * columns, bottom * columns), blockSize);
+    loss += total(rows.map((row) => row.loss));
+  }
+  return { weight, details: { loss } };
+}
+
+/** U with UᵀU = B⁻¹, for the part of the Hessian that all rows share: B = (λ G + μ I) / LR. */
+async function sharedFactor(problem: MixedProblem, mix: Mix, damping: number): Promise<Tensor> {
+  const inputGram = problem.measured.get(gram);
+  const lambda = mix.fisher > 0 ? problem.lambda : 1;
+  if (lambda === 0) {
+    const [columns] = matrixShape(inputGram);
+    const ridge = (Math.max(damping, LEAST_RIDGE) * meanDiagonal(inputGram)) / mix.reconstructionLoss;
+    const u = zeros(inputGram.shape);
+    for (let j = 0; j < columns; j++) u.data[j * (columns + 1)] = ridge ** -0.5;
+    return u;
+  }
+  const { factor } = await dampedFactor(problem, inputGram, damping / lambda);
+  const u = await inverseFactor(problem.runtime, factor);
+  scale(u, mix.reconstruction ** -0.5);
+  return u;
+}
+
+/** With λ = 0, damping is all that makes the Hessian invertible. */
+const LEAST_RIDGE = 1e-6;
+
+/** The target for the entries `start` to `end`, such that consecutive parts add up to exactly the layer's. */
+function targetWithin(target: Target, start: number, end: number): Target {
+  if (target.kind === "pattern") return target;
+  const count = shareOf(target.sparsity, end) - shareOf(target.sparsity, start);
+  return { kind: "unstructured", sparsity: (count + 0.5) / (end - start) };
+}
+
+function sweepRows(rows: readonly RowSweep[], weight: Tensor, target: Target, blockSize: number): void {
+  const choice = choiceOf(weight, target, blockSize);
+  invariant(choice.kind !== "given", "The sweep chooses its own mask.");
+  for (const [block, [start, end]] of spans(matrixShape(weight)[1], choice.width).entries()) {
+    const width = end - start;
+    const scores = zeros([rows.length, width]);
+    rows.forEach((row, k) => row.score(start, end, scores.data.subarray(k * width, (k + 1) * width)));
+    const { data: marks } = markLowest(
+      scores,
+      choice.kind === "pattern"
+        ? { length: width, losers: () => choice.losers }
+        : { length: scores.data.length, losers: () => choice.quotas[block]! },
+    );
+    rows.forEach((row, k) => {
+      for (let j = start; j < end; j++) row.settle(j, marks[k * width + j - start] === 1);
+    });
+  }
+}
