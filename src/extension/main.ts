@@ -1,10 +1,12 @@
 import type * as vscode from "vscode";
+import { registerConfigFeatures } from "./config/register";
 import { registerDoctor } from "./engine/doctor";
 import { registerJobStatus } from "./engine/status";
 import { registerGettingStarted } from "./getting-started";
 import { registerNotes } from "./notes/register";
 import { registerPanels } from "./panels/register";
 import { registerPruning } from "./prune/register";
+import { registerRecipeFeatures } from "./recipes/register";
 import { registerRunActions } from "./runs/register";
 import { createServices } from "./services";
 import { registerSideBar } from "./side-bar/register";
@@ -14,6 +16,8 @@ const FEATURES = [
   registerJobStatus,
   registerDoctor,
   registerModelMenus,
+  registerConfigFeatures,
+  registerRecipeFeatures,
   registerPanels,
   registerPruning,
   registerRunActions,

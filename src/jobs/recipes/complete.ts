@@ -19,6 +19,8 @@ export interface Completion {
   text: string;
   detail?: string;
   description?: Description;
+  /** Whether there is more to suggest straight after it. */
+  continues?: boolean;
 }
 
 /** Quoted wherever YAML would misread it, inside a list too. */
@@ -29,7 +31,9 @@ function keyCompletion(key: string, outline: Outline, indent: string | undefined
   const opensMap = key === "options" || key === "resources";
   const rest = opensList ? `\n${indent}  - ` : opensMap ? `\n${indent}  ` : " ";
   const text = indent === undefined ? key : `${key}:${rest}`;
-  return { kind: "key", label: key, text, description: describeKey(key, outline) };
+  const continues =
+    text !== key && (rest !== " " || outline.names !== undefined || outline.values.length > 0);
+  return { kind: "key", label: key, text, description: describeKey(key, outline), continues };
 }
 
 const layerCompletions = (layers: readonly Layer[]): Completion[] =>

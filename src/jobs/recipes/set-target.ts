@@ -42,7 +42,7 @@ function setRule(document: Document, step: YAMLMap, layer: string, target: Targe
   ) as YAMLMap;
   const entry = targetEntry(target);
   for (const key of ["sparsity", "pattern"] as const) {
-    if (key in entry) rule.set(key, target);
+    if (key in entry) rule.set(key, Number.isNaN(Number(target)) ? target : Number(target));
     else rule.delete(key);
   }
   // The last rule that matches wins.

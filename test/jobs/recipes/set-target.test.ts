@@ -31,7 +31,7 @@ it("turns a single exclusion into a list, with its comment", () => {
 });
 
 it("lifts the exclusion when a target is set, and changes the rule after that", () => {
-  const first = withLayerTarget(withLayerTarget(RECIPE, "a.b"), "a.b", 0.3);
+  const first = withLayerTarget(withLayerTarget(RECIPE, "a.b"), "a.b", "0.3");
   expect(first).toBe(RECIPE.replace("# half\n", "# half\n  rules:\n  - layers: a.b\n    sparsity: 0.3\n"));
   expect(withLayerTarget(first, "a.b", "2:4")).toBe(first.replace("sparsity: 0.3", "pattern: 2:4"));
 });

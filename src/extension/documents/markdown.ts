@@ -1,0 +1,19 @@
+import type { Description } from "../../jobs/text";
+import { escapeMarkdown } from "../ui/plain-text";
+
+/** Markdown also makes links of bare addresses, which a zero-width space prevents. */
+const plain = (text: string) =>
+  escapeMarkdown(text).replace(/(?<=:)(?=\/\/)|(?<=www)(?=\.)|(?=@)/gi, "\u200b");
+
+const row = (cells: readonly string[]) => `| ${cells.join(" | ")} |`;
+
+/** Every string in the description stays text. Columns after the first hold numbers, and align right. */
+export function markdownOf({ title, paragraphs, table }: Description): string {
+  const blocks = [`**${plain(title)}**`, ...paragraphs.map(plain)];
+  const [header, ...rows] = table?.map((cells) => cells.map(plain)) ?? [];
+  if (header) {
+    const alignment = header.map((_, column) => (column === 0 ? ":--" : "--:"));
+    blocks.push([header, alignment, ...rows].map(row).join("\n"));
+  }
+  return blocks.join("\n\n");
+}

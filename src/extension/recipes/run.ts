@@ -1,0 +1,68 @@
+import path from "node:path";
+import * as vscode from "vscode";
+import { UserError } from "../../core/errors";
+import { plural } from "../../core/humanize";
+import type { RunPreview } from "../../jobs/recipes/preview";
+import type { RunRecipeRequest } from "../../jobs/recipes/run";
+import { Cancelled } from "../../worker/client";
+import { requireTrust } from "../commands";
+import { announce } from "../runs/start";
+import type { Services } from "../services";
+import { withoutLinks } from "../ui/plain-text";
+import { displayPath } from "../workspace/folders";
+import { draftOf } from "./files";
+
+const MAX_LISTED = 8;
+
+/** Asks before anything is replaced. May throw Cancelled. */
+async function consent(runs: readonly RunPreview[]): Promise<RunRecipeRequest["force"]> {
+  const confirm = async (message: string, detail: string, action: string) => {
+    if (!(await vscode.window.showWarningMessage(message, { modal: true, detail }, action)))
+      throw new Cancelled();
+  };
+  if (runs.every(({ status }) => status === "finished")) {
+    await confirm("This recipe's results are up to date.", "Running it again replaces them.", "Run Again");
+    return true;
+  }
+  const outdated = runs.filter(({ status }) => status === "outdated");
+  if (outdated.length === 0) return false;
+  const lines = outdated.slice(0, MAX_LISTED).map(({ out, reason }) => `${displayPath(out)}: ${reason}.`);
+  if (outdated.length > MAX_LISTED) lines.push("…");
+  await confirm(
+    `Replace ${plural(outdated.length, "earlier output")}?`,
+    withoutLinks(lines.join("\n")),
+    "Replace",
+  );
+  return "outdated";
+}
+
+/** Saves the recipe, queues what is left of it, and says how it went. */
+export async function runRecipe(
+  { engine, runs, settings }: Services,
+  document: vscode.TextDocument,
+): Promise<void> {
+  requireTrust();
+  if (document.isDirty && !(await document.save())) return;
+  const name = path.basename(document.fileName);
+  const preview = await engine.ask("previewRecipe", draftOf(document));
+  const fault = preview.problems.find(({ severity }) => severity === "error");
+  if (fault) {
+    const line = document.positionAt(fault.start).line + 1;
+    throw new UserError({ problem: `${name}, line ${line}: ${fault.problem}`, fix: fault.fix });
+  }
+  const request = {
+    recipe: document.fileName,
+    force: await consent(preview.runs),
+    defaultResources: settings.resources(),
+  };
+  const result = await engine.run("run", request, { title: `Running ${name}` }).finally(() => runs.refresh());
+  const finished = [];
+  for (const record of result.runs) finished.push(await runs.add(record));
+  if (finished.length === 1) return announce(finished[0]!);
+  const warned = finished.filter(({ record }) => record.warnings.length > 0).length;
+  const message = `Finished the ${finished.length} runs of ${name}${warned ? `, ${warned} with warnings` : ""}.`;
+  const records = finished.map((run) => run.path);
+  void vscode.window
+    .showInformationMessage(withoutLinks(message), "Compare Runs")
+    .then((chosen) => chosen && vscode.commands.executeCommand("sparselens.compareRuns", records));
+}
