@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { curvePlot, frontOf, GAINS, tradeOffPlot } from "../../webview/comparison/plots";
-import { cohortsOf, scoresIn } from "../../webview/comparison/scores";
+import { cohortsOf, scoresIn } from "../../webview/comparison/cohorts";
 
 const [SPARSITY, BYTES] = GAINS;
 

@@ -6,12 +6,13 @@ import { Banner, Choice, Section } from "../shared/controls";
 import { csvFile, pngFile } from "../shared/exports";
 import { useSavedState } from "../shared/host";
 import { Plot } from "../shared/plot";
+import type { ScoreInfo } from "../shared/scores";
 import { Table } from "../shared/table";
 import { Button, ExportButton } from "../shared/toolkit";
+import { type Cohort, cohortsOf, scoresIn } from "./cohorts";
 import { extension, showLayers } from "./extension";
 import { curveNames, curvePlot, frontOf, type Gain, GAINS, tradeOffPlot } from "./plots";
 import { runColumns } from "./run-columns";
-import { type Cohort, cohortsOf, type ScoreInfo, scoresIn } from "./scores";
 
 /** The user's choices. The extension reads `records` to restore the panel after a reload. */
 interface State {
@@ -27,14 +28,14 @@ interface State {
 export function App() {
   const [state, change] = useSavedState<State>({ ticked: [] });
   const [view, setView] = useState<ComparisonView>();
-  useEffect(() => {
-    const stop = extension.listen((message) => {
-      setView(message.view);
-      change({ records: message.view.records });
-    });
-    extension.send({ kind: "ready" });
-    return stop;
-  }, []);
+  useEffect(
+    () =>
+      extension.begin((message) => {
+        setView(message.view);
+        change({ records: message.view.records });
+      }),
+    [],
+  );
   if (!view) return null;
   if (view.runs.length === 0) return <NoRuns filtered={view.records !== undefined} />;
 

@@ -2,7 +2,8 @@ import { formatBytes, formatCount, formatShare } from "../../src/core/humanize";
 import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
 import { formatExact } from "../shared/format";
 import type { PlotSpec, Point, Series } from "../shared/plot-config";
-import { type Cohort, paretoFront, type ScoreInfo, scoreOf } from "./scores";
+import { paretoFront, type ScoreInfo } from "../shared/scores";
+import { type Cohort, scoreOf } from "./cohorts";
 
 /** What pruning gains, against which quality is drawn. */
 export interface Gain {

@@ -2,7 +2,7 @@ import { formatDuration } from "../../src/core/humanize";
 import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
 import type { Column } from "../shared/columns";
 import { GAINS } from "./plots";
-import { describeData, scoreOf, scoresIn } from "./scores";
+import { describeData, scoreOf, scoresIn } from "./cohorts";
 
 type RunColumn = Column<ComparedRun>;
 

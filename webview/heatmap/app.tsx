@@ -2,7 +2,7 @@ import { useEffect, useState } from "preact/hooks";
 import type { HeatmapView, Progress } from "../../src/extension/panels/heatmap-messages";
 import { useSavedState } from "../shared/host";
 import { extension } from "./extension";
-import { Header, Notices, ProgressLine } from "./header";
+import { AnalysisProgress, Header, Notices } from "./header";
 import { LayerDetails } from "./layer/details";
 import { Overview } from "./overview";
 import { INITIAL_STATE } from "./state";
@@ -12,19 +12,19 @@ export function App() {
   const [view, setView] = useState<HeatmapView>();
   const [progress, setProgress] = useState<Progress>();
 
-  useEffect(() => {
-    const stop = extension.listen((message) => {
-      if (message.kind === "progress") setProgress(message.progress);
-      else if (message.kind === "reveal")
-        change({ open: message.layer === undefined ? undefined : { sheet: 0, layer: message.layer } });
-      else if (message.kind === "view") {
-        setView(message.view);
-        change({ subject: message.view.subject });
-      }
-    });
-    extension.send({ kind: "ready" });
-    return stop;
-  }, []);
+  useEffect(
+    () =>
+      extension.begin((message) => {
+        if (message.kind === "progress") setProgress(message.progress);
+        else if (message.kind === "reveal")
+          change({ open: message.layer === undefined ? undefined : { sheet: 0, layer: message.layer } });
+        else if (message.kind === "view") {
+          setView(message.view);
+          change({ subject: message.view.subject });
+        }
+      }),
+    [],
+  );
 
   if (!view) return null;
   const { open } = state;
@@ -33,7 +33,7 @@ export function App() {
     <main class={layer ? "with-layer" : ""} data-vscode-context='{"preventDefaultContextMenuItems": true}'>
       <div class="overview">
         <Header view={view} busy={progress !== undefined} />
-        {progress && <ProgressLine progress={progress} />}
+        {progress && <AnalysisProgress {...progress} />}
         <Notices view={view} busy={progress !== undefined} />
         {view.sheets.some(({ layers }) => layers.length > 0) && (
           <Overview view={view} coming={progress?.metrics ?? []} state={state} change={change} />

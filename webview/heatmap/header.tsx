@@ -1,6 +1,6 @@
 import { formatDuration, plural } from "../../src/core/humanize";
 import type { HeatmapView, Progress } from "../../src/extension/panels/heatmap-messages";
-import { Banner } from "../shared/controls";
+import { Banner, Failure, ProgressLine } from "../shared/controls";
 import { Button, Icon, IconButton } from "../shared/toolkit";
 import { extension } from "./extension";
 import { titleOf } from "./readings";
@@ -16,7 +16,7 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
   const analysed = sheets.some(({ layers }) => layers.some(({ tokens }) => tokens !== undefined));
   return (
     <header class="stack">
-      {sheets.map(({ facts }, sheet) => (
+      {sheets.map(({ facts, blendable }, sheet) => (
         <div key={sheet} class="heading">
           <h1>{titleOf(sheets, sheet)}</h1>
           <div class="actions">
@@ -38,6 +38,9 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
                 />
               </>
             )}
+            {trusted && blendable && (
+              <Button onClick={() => extension.send({ kind: "blend", sheet })}>Blend…</Button>
+            )}
             {trusted && (
               <IconButton
                 icon="note"
@@ -53,26 +56,19 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
   );
 }
 
-export const ProgressLine = ({ progress: { phase, share, secondsLeft } }: { progress: Progress }) => (
-  <div class="progress">
-    <progress aria-label={phase} value={share} />
-    <span class="muted">
-      {phase}
-      {secondsLeft !== undefined && `, ${formatDuration(secondsLeft)} left`}
-    </span>
-    <IconButton icon="debug-stop" label="Cancel" onClick={() => extension.send({ kind: "cancel" })} />
-  </div>
+export const AnalysisProgress = ({ phase, share, secondsLeft }: Progress) => (
+  <ProgressLine
+    doing={secondsLeft === undefined ? phase : `${phase}, ${formatDuration(secondsLeft)} left`}
+    share={share}
+    onCancel={() => extension.send({ kind: "cancel" })}
+  />
 );
 
 export function Notices({ view: { sheets, stale, failure, trusted }, busy }: ViewProps) {
   const warnings = [...new Set(sheets.flatMap((sheet) => sheet.warnings))];
   return (
     <>
-      {failure && (
-        <Banner kind="error">
-          {failure.problem} {failure.fix}
-        </Banner>
-      )}
+      {failure && <Failure {...failure} />}
       {!trusted && (
         <Banner kind="info">
           In Restricted Mode, SparseLens only inspects. Trust this workspace to analyze and prune.

@@ -1,6 +1,7 @@
 import type { ComponentChildren } from "preact";
 import { useId } from "preact/hooks";
-import { Icon } from "./toolkit";
+import type { Explanation } from "../../src/extension/panels/shared-messages";
+import { Icon, IconButton } from "./toolkit";
 
 interface ChoiceProps<Id> {
   label: string;
@@ -37,6 +38,36 @@ export const Banner = ({ kind, action, children }: BannerProps) => (
     <Icon name={kind} />
     <div class="message">{children}</div>
     {action}
+  </div>
+);
+
+export const Failure = ({ problem, fix }: Explanation) => (
+  <Banner kind="error">
+    {problem} {fix}
+  </Banner>
+);
+
+/** With no share, it shows only that work goes on. */
+export const ProgressLine = ({
+  doing,
+  share,
+  onCancel,
+}: {
+  doing: string;
+  share?: number;
+  onCancel?(): void;
+}) => (
+  <div class="progress">
+    <div
+      class={share === undefined ? "meter endless" : "meter"}
+      role="progressbar"
+      aria-label={doing}
+      aria-valuenow={share && Math.round(100 * share)}
+    >
+      <div style={{ width: `${100 * (share ?? 0.2)}%` }} />
+    </div>
+    <span class="muted">{doing}</span>
+    {onCancel && <IconButton icon="debug-stop" label="Cancel" onClick={onCancel} />}
   </div>
 );
 

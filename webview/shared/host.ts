@@ -5,13 +5,19 @@ const STATE_VERSION = 1;
 
 /** A panel's end of its conversation with the extension. */
 export function connect<Sent, Received>() {
+  /** Returns what stops the listening. */
+  function listen(listener: (message: Received) => void): () => void {
+    const onMessage = ({ data }: MessageEvent<Received>) => listener(data);
+    addEventListener("message", onMessage);
+    return () => removeEventListener("message", onMessage);
+  }
   return {
     send: (message: Sent): void => api.postMessage(message),
-    /** Returns what stops the listening. */
-    listen(listener: (message: Received) => void): () => void {
-      const onMessage = ({ data }: MessageEvent<Received>) => listener(data);
-      addEventListener("message", onMessage);
-      return () => removeEventListener("message", onMessage);
+    listen,
+    /** Listens, and asks the extension for something to show. */
+    begin(listener: (message: Received) => void): () => void {
+      api.postMessage({ kind: "ready" });
+      return listen(listener);
     },
   };
 }

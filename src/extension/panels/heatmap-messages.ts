@@ -31,6 +31,8 @@ export interface Sheet {
   /** How a metric was measured, as a sentence. */
   provenance: Partial<Record<Metric, string>>;
   rounds: Round[];
+  /** Whether it is a run whose tasks can be weighed against each other. */
+  blendable?: boolean;
   notes: { layer: string; text: string }[];
   warnings: string[];
   hasWeights: boolean;
@@ -81,6 +83,7 @@ export type FromHeatmap =
   | { kind: "measure"; metric: Metric | "sparsity" }
   | { kind: "cancel" }
   | { kind: "prune" }
+  | { kind: "blend"; sheet: number }
   | { kind: "addNote"; sheet: number; layer?: string }
   | ({ kind: "openNote" } & LayerAddress)
   | ({ kind: "setTarget"; target?: string } & LayerAddress)

@@ -130,6 +130,8 @@ export class HeatmapPanel {
         return this.analyses.cancel(this.model!);
       case "prune":
         return run("sparselens.prune", this.model);
+      case "blend":
+        return run("sparselens.blendRun", ownerOf(message).run);
       case "addNote":
       case "openNote":
         return run(`sparselens.${message.kind}`, { ...ownerOf(message), layer: message.layer });

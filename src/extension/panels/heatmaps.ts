@@ -30,12 +30,17 @@ export class Heatmaps implements vscode.WebviewPanelSerializer, vscode.CustomRea
       ({ model, panel }) => subject.kind === "model" && model === subject.model && panel.visible,
     );
     if (editor) return editor.reveal(layer);
+    // With the focus left on the config, the next file opens there too, rather than over the heatmap.
+    const preserveFocus = layer === undefined;
     const viewColumn = [...this.panels.values()][0]?.panel.viewColumn ?? besideActiveEditor();
     const heatmap =
       this.panels.get(subject.kind) ??
-      this.adopt(vscode.window.createWebviewPanel(HEATMAP, titleOf(subject), viewColumn), subject);
+      this.adopt(
+        vscode.window.createWebviewPanel(HEATMAP, titleOf(subject), { viewColumn, preserveFocus }),
+        subject,
+      );
     this.retarget(heatmap, subject);
-    heatmap.panel.reveal();
+    heatmap.panel.reveal(undefined, preserveFocus);
     heatmap.reveal(layer);
   }
 

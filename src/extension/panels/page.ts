@@ -5,12 +5,11 @@ import type { Services } from "../services";
 import { displayPath, homeOf } from "../workspace/folders";
 import type { SaveFile } from "./shared-messages";
 
+/** A folder of webview/. */
+export type PageName = "heatmap" | "comparison" | "preferences";
+
 /** Gives a panel its bundle, under a policy that allows nothing else. The page itself holds no data. */
-export function loadPage(
-  panel: vscode.WebviewPanel,
-  { context }: Services,
-  name: "heatmap" | "comparison" | "preferences",
-): void {
+export function loadPage(panel: vscode.WebviewPanel, { context }: Services, name: PageName): void {
   const { webview } = panel;
   const root = vscode.Uri.joinPath(context.extensionUri, "dist", "webview");
   const uriOf = (extension: string) =>

@@ -4,8 +4,9 @@ import type { RunArgument } from "../runs/run-index";
 import type { Services } from "../services";
 import type { ModelArgument } from "../workspace/models";
 import { Analyses, FORWARD_METRICS } from "./analyses";
-import { COMPARISON, ComparisonPanel } from "./comparison-panel";
+import { ComparisonPanel } from "./comparison-panel";
 import { HEATMAP, Heatmaps } from "./heatmaps";
+import { PreferencesPanel } from "./preferences-panel";
 
 /** Menus pass their selection where a link passes a layer's name. */
 const layerIn = (argument: unknown) => (typeof argument === "string" ? argument : undefined);
@@ -15,6 +16,7 @@ export function registerPanels(services: Services): void {
   const analyses = new Analyses(services);
   const heatmaps = new Heatmaps(services, analyses);
   const comparison = new ComparisonPanel(services, heatmaps);
+  const preferences = new PreferencesPanel(services);
 
   commands.register("sparselens.showLayers", async (argument: ModelArgument, layer?: unknown) => {
     heatmaps.show({ kind: "model", model: await models.choose(argument) }, layerIn(layer));
@@ -22,7 +24,6 @@ export function registerPanels(services: Services): void {
   commands.register("sparselens.analyze", async (argument: ModelArgument) => {
     requireTrust();
     const model = await models.choose(argument);
-    // Asked first: a panel that opens takes the focus, which would dismiss the question.
     const calibration = await data.choose(model);
     heatmaps.show({ kind: "model", model });
     if (!(await analyses.has(model, FORWARD_METRICS, calibration)))
@@ -34,11 +35,16 @@ export function registerPanels(services: Services): void {
   commands.register("sparselens.compareRuns", (records?: unknown) =>
     comparison.show(Array.isArray(records) && records.length > 1 ? records : undefined),
   );
+  commands.register("sparselens.blendRun", async (argument: RunArgument) => {
+    requireTrust();
+    await preferences.show(await runs.choose(argument));
+  });
 
   context.subscriptions.push(
     analyses,
     vscode.window.registerWebviewPanelSerializer(HEATMAP, heatmaps),
-    vscode.window.registerWebviewPanelSerializer(COMPARISON, comparison),
+    vscode.window.registerWebviewPanelSerializer(comparison.viewType, comparison),
+    vscode.window.registerWebviewPanelSerializer(preferences.viewType, preferences),
     vscode.window.registerCustomEditorProvider("sparselens.modelViewer", heatmaps, {
       supportsMultipleEditorsPerDocument: true,
     }),

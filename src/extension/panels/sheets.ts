@@ -44,6 +44,9 @@ export const methodsOf = ({ steps }: RunRecord): string => steps.map(({ method }
 export const targetsOf = ({ steps }: RunRecord): string =>
   steps.flatMap(({ target }) => (target ? describeTarget(target) : [])).join(" + ");
 
+export const isBlendable = ({ steps, calibration }: RunRecord): boolean =>
+  steps.at(-1)?.method === "mosp" && (calibration?.files.length ?? 0) > 1;
+
 function describeData({ files, samples, seqLen }: DataSummary): string {
   const names = files.map((file) => path.basename(file.path)).join(", ");
   return `${plural(samples, "sample")}${seqLen ? ` of ${seqLen} tokens` : ""} from ${names}`;
@@ -137,6 +140,7 @@ export function runSource({ path: file, name, output, record }: Run, revision: s
     rounds: record.steps.flatMap(({ details }) =>
       Array.isArray(details?.rounds) ? (details.rounds as Round[]) : [],
     ),
+    blendable: isBlendable(record),
     warnings: record.warnings,
     hasWeights: revision !== undefined,
     revision: digestOf([record.id, revision]),

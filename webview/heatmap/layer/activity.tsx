@@ -1,13 +1,12 @@
 import { useMemo, useState } from "preact/hooks";
 import { plural } from "../../../src/core/humanize";
 import type { LayerActivity, LayerAddress, Sheet } from "../../../src/extension/panels/heatmap-messages";
-import { Banner, Section } from "../../shared/controls";
+import { Banner, Failure, ProgressLine, Section } from "../../shared/controls";
 import { formatWhole } from "../../shared/format";
 import { Plot } from "../../shared/plot";
 import { Button } from "../../shared/toolkit";
 import { extension, useAnswer } from "../extension";
 import { errorPlot, inputPlot, neuronPlot, OUTLIER_RATIO, outliersOf } from "./plots";
-import { Waiting } from "./waiting";
 
 const SUBJECTS = "Neuron states, activation outliers and error against sparsity";
 /** Lets the weight map go first, and spares the layers that the user only steps through. */
@@ -42,7 +41,8 @@ export function Activity({
 function Measurement({ address }: { address: LayerAddress }) {
   const { answer, failure } = useAnswer({ about: "activity", ...address }, SETTLING_MS);
   const charts = useMemo(() => answer && <Charts activity={answer} />, [answer]);
-  return charts ?? <Waiting doing="Running the model up to this layer" failure={failure} />;
+  if (failure) return <Failure {...failure} />;
+  return charts ?? <ProgressLine doing="Running the model up to this layer" />;
 }
 
 function Charts({ activity: { tokens, neurons, inputRms, errorCurves } }: { activity: LayerActivity }) {

@@ -1,18 +1,18 @@
 import { useMemo } from "preact/hooks";
 import { plural } from "../../../src/core/humanize";
 import type { LayerAddress } from "../../../src/extension/panels/heatmap-messages";
-import { Banner, Section } from "../../shared/controls";
+import { Banner, Failure, ProgressLine, Section } from "../../shared/controls";
 import { formatCompact, formatWhole } from "../../shared/format";
 import { Plot } from "../../shared/plot";
 import { useAnswer } from "../extension";
 import { WeightMap } from "../map/weight-map";
 import { histogramPlot } from "./plots";
-import { Waiting } from "./waiting";
 
 export function Weights({ address }: { address: LayerAddress }) {
   const { answer: summary, failure } = useAnswer({ about: "weights", ...address });
   const histogram = useMemo(() => summary && histogramPlot(summary.histogram), [summary]);
-  if (!summary || !histogram) return <Waiting doing="Reading the weights" failure={failure} />;
+  if (!summary || !histogram)
+    return failure ? <Failure {...failure} /> : <ProgressLine doing="Reading the weights" />;
   const { zeros, nonFinite, meanMagnitude, largestMagnitude, pattern } = summary;
   const spread = `Mean magnitude ${formatCompact(meanMagnitude)}, largest ${formatCompact(largestMagnitude)}.`;
   return (

@@ -1,13 +1,12 @@
 import { useEffect, useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
 import type { LayerAddress, Region, WeightSummary } from "../../../src/extension/panels/heatmap-messages";
 import type { Explanation } from "../../../src/extension/panels/shared-messages";
-import { Choice } from "../../shared/controls";
+import { Choice, Failure } from "../../shared/controls";
 import { formatCompact, formatExact } from "../../shared/format";
 import { useTheme } from "../../shared/theme";
 import { IconButton } from "../../shared/toolkit";
 import { ask } from "../extension";
 import { Legend } from "../grid/legend";
-import { Waiting } from "../layer/waiting";
 import { PERCENT } from "../metrics";
 import { type MapMode, paintMap, Shader } from "./paint";
 import { TileStore } from "./tile-store";
@@ -135,7 +134,7 @@ export function WeightMap({ address, summary }: { address: LayerAddress; summary
       <p class="readout muted" role="status">
         {(pointer && describeAt(pointer, view, frame, tiles)) ?? describeView(view, frame)}
       </p>
-      {failure && <Waiting doing="" failure={failure} />}
+      {failure && <Failure {...failure} />}
       {mode === "mask" ? (
         <Legend scale={shader.scale} unit="weights kept" format={PERCENT.compact} />
       ) : (

@@ -1,20 +1,7 @@
 import { groupBy } from "../../src/core/collections";
-import { formatNumber, formatShare, plural } from "../../src/core/humanize";
-import type { ComparedRun, DataSummary, Score } from "../../src/extension/panels/comparison-messages";
-
-export interface ScoreInfo {
-  id: keyof Score;
-  title: string;
-  lowerIsBetter: boolean;
-  format(value: number): string;
-}
-
-const SCORES: readonly ScoreInfo[] = [
-  { id: "perplexity", title: "Perplexity", lowerIsBetter: true, format: formatNumber },
-  { id: "accuracy", title: "Accuracy", lowerIsBetter: false, format: formatShare },
-  { id: "agreement", title: "Agreement", lowerIsBetter: false, format: formatShare },
-  { id: "similarity", title: "Similarity", lowerIsBetter: false, format: formatNumber },
-];
+import { plural } from "../../src/core/humanize";
+import type { ComparedRun, DataSummary } from "../../src/extension/panels/comparison-messages";
+import { type ScoreInfo, SCORES } from "../shared/scores";
 
 /** JSON keeps a score that overflowed as null, which counts as none. */
 export const scoreOf = (run: ComparedRun, { id }: ScoreInfo, when: "before" | "after" = "after") =>
@@ -53,12 +40,4 @@ export function cohortsOf(runs: readonly ComparedRun[]): Cohort[] {
       ? name
       : `${name} (version ${names.slice(0, index + 1).filter((other) => other === name).length})`;
   return groups.map((members, index) => ({ name: distinct(names[index]!, index), runs: members }));
-}
-
-/** The items that no other beats or equals on every aim while beating on one. Higher aims are better. */
-export function paretoFront<Item>(items: readonly Item[], aimsOf: (item: Item) => readonly number[]): Item[] {
-  const aims = items.map(aimsOf);
-  const beats = (a: readonly number[], b: readonly number[]) =>
-    a.every((aim, index) => aim >= b[index]!) && a.some((aim, index) => aim > b[index]!);
-  return items.filter((_, index) => !aims.some((other) => beats(other, aims[index]!)));
 }

@@ -1,0 +1,24 @@
+import { formatNumber, formatShare } from "../../src/core/humanize";
+import type { Score } from "../../src/extension/panels/comparison-messages";
+
+export interface ScoreInfo {
+  id: keyof Score;
+  title: string;
+  lowerIsBetter: boolean;
+  format(value: number): string;
+}
+
+export const SCORES: readonly ScoreInfo[] = [
+  { id: "perplexity", title: "Perplexity", lowerIsBetter: true, format: formatNumber },
+  { id: "accuracy", title: "Accuracy", lowerIsBetter: false, format: formatShare },
+  { id: "agreement", title: "Agreement", lowerIsBetter: false, format: formatShare },
+  { id: "similarity", title: "Similarity", lowerIsBetter: false, format: formatNumber },
+];
+
+/** The items that no other beats or equals on every aim while beating on one. Higher aims are better. */
+export function paretoFront<Item>(items: readonly Item[], aimsOf: (item: Item) => readonly number[]): Item[] {
+  const aims = items.map(aimsOf);
+  const beats = (a: readonly number[], b: readonly number[]) =>
+    a.every((aim, index) => aim >= b[index]!) && a.some((aim, index) => aim > b[index]!);
+  return items.filter((_, index) => !aims.some((other) => beats(other, aims[index]!)));
+}
