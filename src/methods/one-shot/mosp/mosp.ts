@@ -48,6 +48,7 @@ export const mosp = layerwise({
   departures: [
     "By default the penalty grows faster, and the search stops sooner, than in the paper.",
     "The ridge is a share of the mean diagonal, and inputs are scaled to unit diagonal, as in ALPS.",
+    "Wanda's whole-layer mask is taken where the search ends worse than it.",
     "Later blocks are calibrated on the outputs of the pruned base.",
   ],
   needs: "activations",
@@ -110,17 +111,21 @@ async function findBase(
   for (let round = 0, rho = FIRST_PENALTY; round < MOST_PENALTIES; round++) {
     const before: Mask = base.removed;
     for (let step = 0; step < ITERATIONS_PER_PENALTY; step++, iterations++) {
-      await base.step(rho, (z) => removeSmallest(z, quota, bias));
-      await core?.step(rho, (z) => outsideCore(z, base.removed, quota, settings.core));
+      await base.step(rho, (next) => removeSmallest(next, quota, bias));
+      await core?.step(rho, (next) => outsideCore(next, base.removed, quota, settings.core));
     }
     const changes = countChanges(before, base.removed);
     if (changes <= settings.settled * kept || rho > 1e6) break;
     rho *= growthFor(changes, kept) ** settings.pace;
   }
-  const polished = await pooled.polish(target, base.z, base.removed, settings.polishSteps);
+  // Where inputs are nearly uncorrelated, plain projection is optimal, and the search can freeze just short of it.
+  const plain = { z: target, removed: removeSmallest(target, quota, bias) };
+  const lossOf = ({ z, removed }: typeof plain) => pooled.loss(target, z, removed);
+  const { z, removed } = (await lossOf(plain)) < (await lossOf(base)) ? plain : base;
+  const polished = await pooled.polish(target, z, removed, settings.polishSteps);
   return {
     base: quota[1] === 0 ? weight : await pooled.unscale(polished),
-    outside: core?.removed,
+    outside: core && outsideCore(core.z, removed, quota, settings.core),
     iterations,
   };
 }

@@ -1,6 +1,7 @@
+import { total } from "../../../core/collections";
 import { invariant } from "../../../core/errors";
 import { type Tensor, tensor } from "../../../core/tensor";
-import { compute, div, mul } from "../../../graph";
+import { compute, div, matmul, mul, sub, sum, where } from "../../../graph";
 import { factorize, inverse } from "../../../linalg/cholesky";
 import { withUnitDiagonal } from "../../../linalg/diagonal";
 import { refitMasked } from "../../../linalg/refit";
@@ -49,6 +50,15 @@ export class ScaledGram {
     if (this.inverses.size * result.data.byteLength > INVERSE_CACHE) this.inverses.clear();
     this.inverses.set(rho, result);
     return result;
+  }
+
+  /** trace((W - T) Hn (W - T)ᵀ), where W is `weight` without the removed entries. */
+  async loss(target: Tensor, weight: Tensor, removed: Mask): Promise<number> {
+    const { data } = await compute(this.runtime, [target, weight, removed, this.matrix], (t, w, gone, h) => {
+      const change = sub(where(gone, 0, w), t);
+      return sum(mul(matmul(change, h), change), 1);
+    });
+    return total(data);
   }
 
   /** Conjugate gradients on each row's loss (w - t) Hn (w - t)ᵀ, moving only the kept entries of `start`. */

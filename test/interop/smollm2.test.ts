@@ -1,0 +1,55 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import path from "node:path";
+import { expect, test } from "vitest";
+import { cliJson } from "../support/cli";
+import { judge, smolLm2Path } from "../support/python";
+import { sharedPath, tempFolder } from "../support/shared";
+
+// Calibration is short here. `npm run bench -- --all` measures quality at full size, beside llm-compressor.
+test("real models, dense and pruned, have transformers' perplexity and exactly the promised zeros", async () => {
+  const at = (
+    (folder) => (name) =>
+      path.join(folder, name)
+  )(tempFolder());
+  writeFileSync(at("test.txt"), readFileSync(sharedPath("text/wiki.test.raw"), "utf8").slice(0, 30_000));
+  await cliJson("export", smolLm2Path(), "--format", "hf", "--out", at("dense"));
+  const data = ["--calibration", sharedPath("text/wiki.valid.raw"), "--samples", 2, "--seq-len", 128];
+  await cliJson("prune", at("dense"), "--method", "wanda", "--pattern", "2:4", data, "--out", at("wanda"));
+  await cliJson(
+    "prune",
+    smolLm2Path(),
+    "--method",
+    "sparsegpt",
+    "--sparsity",
+    0.5,
+    data,
+    "--format",
+    "hf",
+    "--out",
+    at("sparsegpt"),
+  );
+
+  const jobs = [
+    { folder: sharedPath("models/TinyStories-656K"), samples: 8, seqLen: 512 },
+    { folder: at("dense"), samples: 2, seqLen: 512 },
+    { folder: at("wanda"), samples: 1, seqLen: 256 },
+    { folder: at("sparsegpt"), samples: 1, seqLen: 256 },
+  ];
+  const verdicts = await judge("smollm2.py", { text: at("test.txt"), jobs });
+  for (const [index, { folder, samples, seqLen }] of jobs.entries()) {
+    const { perplexity } = await cliJson(
+      "eval",
+      folder,
+      "--data",
+      at("test.txt"),
+      "--samples",
+      samples,
+      "--seq-len",
+      seqLen,
+    );
+    expect(verdicts[index].faults, folder).toEqual([]);
+    expect(Math.abs(perplexity / verdicts[index].perplexity - 1), folder).toBeLessThan(1e-3);
+  }
+  expect(verdicts[2]).toMatchObject({ shares: [0.5], perGroup: [2] });
+  expect(verdicts[3].shares).toEqual([0.5]);
+});
