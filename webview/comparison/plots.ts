@@ -1,7 +1,7 @@
 import { formatBytes, formatCount, formatShare } from "../../src/core/humanize";
 import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
 import { formatExact } from "../shared/format";
-import type { PlotSpec, Point, Series } from "../shared/plot-config";
+import type { PlotSpec, Point, Series } from "../shared/plot-spec";
 import { paretoFront, type ScoreInfo } from "../shared/scores";
 import { type Cohort, scoreOf } from "./cohorts";
 
@@ -94,7 +94,13 @@ export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain:
           false,
         ),
       },
-      { name: "Before pruning", look: "star", style, unlisted: !alone, points: input },
+      {
+        name: "Before pruning",
+        look: "star",
+        style,
+        unlisted: !alone,
+        points: input.map((point) => ({ ...point, label: alone ? undefined : "before" })),
+      },
     ];
   });
   const values = series.flatMap(({ points }) => points.map(({ y }) => y));

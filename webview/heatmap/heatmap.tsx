@@ -32,7 +32,6 @@ export function Heatmap({ view: { sheets, stale }, picture, filling, state, chan
               grid={grid}
               sheet={sheets[field.sheet]!}
               selected={state.open?.layer}
-              filling={filling}
               describe={(cell) => <Card sheets={sheets} picture={picture} field={field} cell={cell} />}
               onOpen={(layer) => change({ open: addressOf(field, layer) })}
               onNote={(layer) => extension.send({ kind: "addNote", ...addressOf(field, layer) })}

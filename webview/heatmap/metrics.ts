@@ -25,7 +25,8 @@ export interface MetricInfo {
 
 const PLAIN = { compact: formatCompact, exact: formatExact };
 export const PERCENT = {
-  compact: (share: number) => `${formatCompact(100 * share)}%`,
+  compact: (share: number) =>
+    `${formatCompact(Number((100 * share).toPrecision(Math.abs(share) < 0.01 ? 2 : 3)))}%`,
   exact: (share: number) => `${formatExact(100 * share)}%`,
 };
 
@@ -69,7 +70,7 @@ export const METRICS: readonly MetricInfo[] = [
     short: "Error",
     unit: "share of output energy",
     meaning: "how much pruning changes the layer's output. Lower is safer to prune.",
-    log: true,
+    log: false,
     value: ({ reconstructionError }) => reconstructionError,
     ...PERCENT,
   },

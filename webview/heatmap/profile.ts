@@ -1,5 +1,5 @@
 import type { LayerAddress, LayerFigures } from "../../src/extension/panels/heatmap-messages";
-import type { PlotSpec, Point, Series } from "../shared/plot-config";
+import type { PlotSpec, Point, Series } from "../shared/plot-spec";
 import { layoutOf, shortRole } from "./grid/layout";
 import { describeReading, type Field, letterOf, type Picture } from "./readings";
 

@@ -3,7 +3,7 @@ import { VIRIDIS } from "../shared/colour";
 import { Facts } from "../shared/controls";
 import { formatExact } from "../shared/format";
 import { Plot } from "../shared/plot";
-import type { PlotSpec } from "../shared/plot-config";
+import type { PlotSpec } from "../shared/plot-spec";
 import { extension } from "./extension";
 import { type CellGrid, cellOf, type Palette } from "./grid/cells";
 import { Grid } from "./grid/grid";

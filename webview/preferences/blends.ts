@@ -1,7 +1,7 @@
 import { total } from "../../src/core/collections";
 import { formatShare } from "../../src/core/humanize";
 import type { Blend, PreferencesView } from "../../src/extension/panels/preferences-messages";
-import type { PlotSpec } from "../shared/plot-config";
+import type { PlotSpec } from "../shared/plot-spec";
 import { paretoFront, type ScoreInfo } from "../shared/scores";
 
 /** Sets one task's share, and scales the others so that all still sum to 1. Shares are whole percentages. */

@@ -1,54 +1,8 @@
-import type { ChartConfiguration, ChartDataset, Plugin, PointStyle, Tick } from "chart.js";
+import type { ChartConfiguration, ChartDataset, PointStyle, Tick } from "chart.js";
 import { formatCompact } from "./format";
+import { annotations } from "./plot-annotations";
+import type { Axis, PlotSpec, Point, Series } from "./plot-spec";
 import { seriesColour, type Theme } from "./theme";
-
-declare module "chart.js" {
-  interface PluginOptionsByType<TType> {
-    annotations: { theme: Theme };
-  }
-}
-
-export interface Point {
-  x: number;
-  y: number;
-  /** Drawn as a whisker of this length either way. */
-  stderr?: number;
-  /** What its tooltip says. */
-  tip: string;
-  /** Written beside it. */
-  label?: string;
-  /** Handed back when it is clicked. */
-  key?: string;
-}
-
-export interface Series {
-  name: string;
-  points: Point[];
-  look: "line" | "dashed" | "trace" | "front" | "star" | "dots" | "specks" | "rings" | "bars";
-  /** Its place among the theme's colours and the point shapes. */
-  style: number;
-  /** Left out of the legend. */
-  unlisted?: boolean;
-}
-
-export interface Axis {
-  title: string;
-  log?: boolean;
-  /** Ticks fall on whole numbers only. */
-  whole?: boolean;
-  min?: number;
-  max?: number;
-  format?(value: number): string;
-}
-
-/** A chart, with none of chart.js's vocabulary. */
-export interface PlotSpec {
-  x: Axis;
-  y: Axis;
-  series: Series[];
-  /** By default a lone series has no legend. */
-  alwaysLegend?: boolean;
-}
 
 const SHAPES: PointStyle[] = ["circle", "rect", "triangle", "rectRot", "rectRounded"];
 const RADII = { line: 3, dashed: 3, trace: 0, dots: 5, specks: 1.5, rings: 5, front: 5, star: 7 };
@@ -100,38 +54,6 @@ function axisOf({ title, log, whole, min, max, format = formatCompact }: Axis, t
     },
   };
 }
-
-/** Draws what chart.js has no option for: a background that exports keep, whiskers and point labels. */
-const annotations: Plugin<"scatter" | "bar", { theme: Theme }> = {
-  id: "annotations",
-  beforeDraw({ ctx, width, height }, _, { theme }) {
-    ctx.fillStyle = theme.background;
-    ctx.fillRect(0, 0, width, height);
-  },
-  afterDatasetDraw({ ctx, data, scales, chartArea }, { index, meta }, { theme }) {
-    const dataset = data.datasets[index]!;
-    const heightOf = (value: number) =>
-      Math.min(Math.max(scales.y!.getPixelForValue(value) || Infinity, chartArea.top), chartArea.bottom);
-    ctx.save();
-    Object.assign(ctx, {
-      strokeStyle: dataset.borderColor,
-      fillStyle: theme.text,
-      font: `11px ${theme.font}`,
-    });
-    (dataset.data as Point[]).forEach(({ y: value, stderr, label }, at) => {
-      const { x, y } = meta.data[at]!;
-      if (stderr) {
-        const [top, bottom] = [heightOf(value + stderr), heightOf(value - stderr)];
-        ctx.stroke(new Path2D(`M${x - 3} ${top}h6m-3 0V${bottom}m-3 0h6`));
-      }
-      if (label) {
-        ctx.textAlign = x + 9 + ctx.measureText(label).width > chartArea.right ? "right" : "left";
-        ctx.fillText(label, x + (ctx.textAlign === "left" ? 9 : -9), y + 4);
-      }
-    });
-    ctx.restore();
-  },
-};
 
 export function configOf(
   { x, y, series, alwaysLegend }: PlotSpec,

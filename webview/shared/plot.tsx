@@ -11,7 +11,8 @@ import {
   Tooltip,
 } from "chart.js";
 import { useEffect, useRef } from "preact/hooks";
-import { configOf, type PlotSpec, type Point } from "./plot-config";
+import { configOf } from "./plot-config";
+import type { PlotSpec, Point } from "./plot-spec";
 import { useTheme } from "./theme";
 
 Chart.register(BarController, ScatterController, BarElement, LineElement, PointElement);

@@ -6,6 +6,9 @@ import type { HeatmapView, Sheet, Subject } from "./heatmap-messages";
 import { modelSource, runSource, type Source, staleness } from "./sheets";
 import { digestOf, stampModel } from "./stamps";
 
+const UNLIKE =
+  "These runs were calibrated on different samples, so their layers' figures differ for that reason too.";
+
 export interface Gathered extends Pick<HeatmapView, "sheets" | "stale" | "failure"> {
   sources: Source[];
 }
@@ -30,12 +33,16 @@ export async function gather(subject: Subject, services: Services, analyses: Ana
   }
   const gathered: Gathered = { sources: [], sheets: [] };
   const known = await services.runs.all();
+  const calibrations = new Set<string>();
   for (const record of subject.records) {
     const run = known.find(({ path }) => path === record) ?? (await services.runs.choose(record));
     const present = await statOrNothing(mainFileOf(run.output));
     const source = runSource(run, present && digestOf(await stampModel(run.output)));
+    const { files, ...sampling } = run.record.calibration ?? {};
+    calibrations.add(digestOf([files?.map(({ sha256 }) => sha256), sampling]));
     gathered.sources.push(source);
     gathered.sheets.push(await withNotes(source, run));
   }
+  if (calibrations.size > 1) gathered.sheets[0]!.warnings = [UNLIKE, ...gathered.sheets[0]!.warnings];
   return gathered;
 }

@@ -9,8 +9,6 @@ interface GridProps {
   grid: CellGrid;
   sheet: Sheet;
   selected?: string;
-  /** Whether unmeasured cells are about to fill in. */
-  filling?: boolean;
   describe(cell: Cell, column: number): ComponentChildren;
   onOpen(layer: string): void;
   onNote(layer: string): void;
@@ -42,7 +40,7 @@ function CellContent({ cell: { text, paint }, look }: { cell: Cell; look: CellGr
 }
 
 /** One tab stop. Arrows move, Enter opens a layer, N adds a note, and hovering or focusing gives the figures. */
-export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, onNote }: GridProps) {
+export function Grid({ label, grid, sheet, selected, describe, onOpen, onNote }: GridProps) {
   const table = useRef<HTMLTableElement>(null);
   const [focused, setFocused] = useState<Place>([0, 0]);
   const [hovered, setHovered] = useState<Place>();
@@ -103,13 +101,8 @@ export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, 
       )),
     [grid, sheet, selected, tabStop],
   );
-  const classes = [
-    "grid",
-    grid.look,
-    grid.corner === "Layer" && "named",
-    grid.columns.length > MOST_WRITTEN && "dense",
-    filling && "filling",
-  ];
+  const classes = ["grid", grid.look, grid.columns.length > MOST_WRITTEN && "dense"];
+  const letters = Math.max(grid.corner.length, ...grid.rows.map((row) => row.label.length));
   const hoveredCell = hovered && cellAt(hovered);
   return (
     <div class={classes.filter(Boolean).join(" ")}>
@@ -117,7 +110,7 @@ export function Grid({ label, grid, sheet, selected, filling, describe, onOpen, 
         ref={table}
         role="grid"
         aria-label={label}
-        style={{ "--columns": grid.columns.length, "--rows": grid.rows.length }}
+        style={{ "--columns": grid.columns.length, "--rows": grid.rows.length, "--letters": letters }}
       >
         <thead>
           <tr>

@@ -1,6 +1,6 @@
 import type { LayerActivity, WeightSummary } from "../../../src/extension/panels/heatmap-messages";
 import { formatCompact, formatWhole } from "../../shared/format";
-import type { PlotSpec, Series } from "../../shared/plot-config";
+import type { PlotSpec, Series } from "../../shared/plot-spec";
 import { PERCENT } from "../metrics";
 
 /** An input channel is an outlier if its root mean square is this many times the median channel's. */
