@@ -102,4 +102,3 @@ function fromInverseFactor(runtime: Runtime, { panels }: Factor, finish: (u: Exp
     return finish(u);
   });
 }
-export { diagonalOf };

@@ -1,14 +1,56 @@
 import { invariant } from "../core/errors";
-import { type Tensor, tensor } from "../core/tensor";
-import { compute, div, matmul } from "../graph";
+import { Random } from "../core/random";
+import { matrixShape, type Tensor, tensor } from "../core/tensor";
+import { abs, compute, div, type Expr, matmul, sub, where } from "../graph";
 import type { Runtime } from "../runtime/runtime";
 import { factorize, inverseFactor } from "./cholesky";
 import { withUnitDiagonal } from "./diagonal";
+import { type Contest, markLowest, type Mask } from "./select";
 
 /** The matrix `left` times `right`, where `left` has orthonormal columns. */
 export interface LowRank {
   left: Tensor;
   right: Tensor;
+}
+
+export interface SplitPlan {
+  rank: number;
+  /** Which entries the sparse part does without. */
+  contest: Contest;
+  iterations: number;
+  subspaceSteps: number;
+  seed: number;
+}
+
+/** Subspace steps from the random start, on top of the first iteration's. */
+const WARM_UP_STEPS = 4;
+
+export const remainder = (a: Expr, left: Expr, right: Expr): Expr => sub(a, matmul(left, right));
+
+/** Minimises |A - S - L|² over the low-rank L and the sparse S in turn. S is A - L, but 0 where marked. */
+export async function splitSparseLowRank(
+  runtime: Runtime,
+  a: Tensor,
+  { rank, contest, iterations, subspaceSteps, seed }: SplitPlan,
+): Promise<LowRank & { mask: Mask }> {
+  const refit = async (lessSparse: Tensor, start: Tensor, steps: number) => {
+    let fit = await improveLowRank(runtime, lessSparse, start);
+    for (let step = 1; step < steps; step++) fit = await improveLowRank(runtime, lessSparse, fit.right);
+    const sizes = await compute(runtime, [a, fit.left, fit.right], (...parts) => abs(remainder(...parts)));
+    return { ...fit, mask: markLowest(sizes, contest) };
+  };
+  const [, columns] = matrixShape(a);
+  const random = new Random(seed);
+  const noise = Float32Array.from({ length: rank * columns }, () => random.normal());
+  let split = await refit(a, tensor([rank, columns], noise), WARM_UP_STEPS + subspaceSteps);
+  for (let iteration = 1; iteration < iterations; iteration++) {
+    const { mask, left, right } = split;
+    const lessSparse = await compute(runtime, [mask, a, left, right], (removed, whole, p, q) =>
+      where(removed, whole, matmul(p, q)),
+    );
+    split = await refit(lessSparse, right, subspaceSteps);
+  }
+  return split;
 }
 
 /**

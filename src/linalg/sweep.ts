@@ -31,8 +31,12 @@ export interface Sweep {
   grid?: Grid;
 }
 
+/** The most columns, up to `limit`, that make whole groups; or one group, if that is wider. */
+export const wholeGroups = (limit: number, group: number): number =>
+  group * Math.max(1, Math.floor(limit / group));
+
 export const panelWidthFor = (choice: Choice): number =>
-  choice.kind === "given" ? PANEL_WIDTH : choice.width * Math.max(1, Math.floor(PANEL_WIDTH / choice.width));
+  choice.kind === "given" ? PANEL_WIDTH : wholeGroups(PANEL_WIDTH, choice.width);
 
 /**
  * Visits columns from left to right, and repairs each removal or rounding with the weights to its right.

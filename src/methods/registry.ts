@@ -2,6 +2,7 @@ import { UserError } from "../core/errors";
 import type { Method } from "./method";
 import { ace } from "./one-shot/ace";
 import { magnitude } from "./one-shot/magnitude";
+import { moonshot } from "./one-shot/moonshot";
 import { mospBlend } from "./one-shot/mosp/blend";
 import { mosp } from "./one-shot/mosp/mosp";
 import { oats } from "./one-shot/oats";
@@ -24,6 +25,7 @@ export const METHODS: readonly Method[] = [
   oats,
   mosp,
   mospBlend,
+  moonshot,
   sparseSsm,
 ];
 

@@ -1,5 +1,6 @@
 import { expect } from "vitest";
 import { range, spans } from "../../src/core/collections";
+import { UserError } from "../../src/core/errors";
 import { Random } from "../../src/core/random";
 import { tensor } from "../../src/core/tensor";
 import { input, Program } from "../../src/graph";
@@ -47,6 +48,8 @@ export const pruner =
   (runtime, method) =>
   async ({ w, x, g }, target, given = {}) => {
     const options = resolveOptions(method, given);
+    const objection = method.objection?.({}, parseTarget(target), options);
+    if (objection) throw new UserError(objection);
     const statistics = new Map();
     for (const statistic of x?.length === 0 ? [] : method.statistics(options))
       statistics.set(statistic.id, x ? await measure(runtime, statistic, x) : fromRows(g));

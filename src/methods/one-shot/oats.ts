@@ -1,19 +1,15 @@
 import { columnSquares } from "../../calibration/statistics";
 import { total } from "../../core/collections";
-import { UserError } from "../../core/errors";
 import { formatShare } from "../../core/humanize";
-import { Random } from "../../core/random";
-import { countZeros, matrixShape, type Tensor, tensor } from "../../core/tensor";
-import { abs, compute, type Expr, matmul, sub, where } from "../../graph";
+import { countZeros, matrixShape, type Tensor } from "../../core/tensor";
+import { compute, matmul, where } from "../../graph";
 import { reciprocals, scaleColumns } from "../../linalg/diagonal";
-import { improveLowRank, type LowRank } from "../../linalg/low-rank";
-import { type Contest, markLowest, type Mask, withoutMarked } from "../../linalg/select";
-import { type LayerProblem, layerwise } from "../method";
+import { remainder, splitSparseLowRank } from "../../linalg/low-rank";
+import { type Contest, markLowest, withoutMarked } from "../../linalg/select";
+import { layerwise } from "../method";
 import { formatTarget, shareOf, sparsityOf, type Target } from "../target";
 import { fallBackToMagnitude, sawNothing, scaledMagnitudes } from "./scoring";
 
-/** Subspace steps from the random start, before the first sparse part is chosen. */
-const WARM_UP_STEPS = 4;
 /** Keeps an unseen input's scale, as a share of the mean, away from zero. */
 const LEAST_SCALE = 1e-6;
 
@@ -56,12 +52,19 @@ export const oats = layerwise({
     scaled: { default: true, help: "Scale each column by its input's norm before splitting." },
   },
   presets: { paper: { iterations: 80, subspaceSteps: 4 } },
+  objection: (_, target, options) =>
+    target?.kind === "pattern" && options && keptShare(target, options.rankShare) >= 1
+      ? {
+          problem: `The pattern ${formatTarget(target)} with rankShare ${options.rankShare} keeps ${formatShare(keptShare(target, options.rankShare))} of the parameters.`,
+          fix: `Choose a sparser pattern such as 2:8, or a rankShare below ${sparsityOf(target)}.`,
+        }
+      : undefined,
   statistics: () => [columnSquares],
   refinable: () => false,
   work: ({ rows, columns }, { iterations, subspaceSteps }) =>
     rows * columns * iterations * (1500 + (subspaceSteps + 1) * Math.min(rows, columns) * 0.4),
   async prune(problem, options) {
-    const { weight, target, measured, runtime } = problem;
+    const { weight, target, measured, runtime, seed } = problem;
     if (sawNothing(measured, columnSquares)) return fallBackToMagnitude(problem, options.group);
     const [rows, columns] = matrixShape(weight);
     const { rank, contest } = budgetOf(rows, columns, target, options);
@@ -77,12 +80,9 @@ export const oats = layerwise({
       return { weight: sparse, details: detailsOf(sparse) };
     }
 
-    const {
-      mask,
-      left,
-      right: scaledRight,
-    } = await decompose(problem, scaleColumns(weight, scales), { rank, contest, ...options });
-    const right = scaleColumns(scaledRight, reciprocals(scales));
+    const plan = { rank, contest, seed, ...options };
+    const { mask, left, ...scaled } = await splitSparseLowRank(runtime, scaleColumns(weight, scales), plan);
+    const right = scaleColumns(scaled.right, reciprocals(scales));
     const sparse = withoutMarked(await compute(runtime, [weight, left, right], remainder), mask);
     return {
       weight: await compute(runtime, [mask, weight, left, right], (removed, w, p, q) =>
@@ -94,6 +94,10 @@ export const oats = layerwise({
   },
 });
 
+/** The share of the parameters in both parts. A pattern fixes the sparse part's alone. */
+const keptShare = (target: Target, rankShare: number) =>
+  (1 - sparsityOf(target)) / (target.kind === "pattern" ? 1 - rankShare : 1);
+
 /** The rank, and which entries of the sparse part go, so that both parts together fit the budget. */
 export function budgetOf(
   rows: number,
@@ -101,13 +105,7 @@ export function budgetOf(
   target: Target,
   { rankShare, group }: { rankShare: number; group: "row" | "layer" },
 ): { rank: number; contest: Contest } {
-  const kept = (1 - sparsityOf(target)) / (target.kind === "pattern" ? 1 - rankShare : 1);
-  if (target.kind === "pattern" && kept >= 1) {
-    throw new UserError({
-      problem: `The pattern ${formatTarget(target)} with rankShare ${rankShare} keeps ${formatShare(kept)} of the parameters.`,
-      fix: `Choose a sparser pattern such as 2:8, or a rankShare below ${sparsityOf(target)}.`,
-    });
-  }
+  const kept = keptShare(target, rankShare);
   const rank = shareOf((rankShare * kept) / (rows + columns), rows * columns);
   if (target.kind === "pattern")
     return { rank, contest: { length: target.of, losers: () => target.of - target.keep } };
@@ -123,39 +121,4 @@ export function budgetOf(
 function scalesOf(squares: Float32Array): Float32Array {
   const mean = total(squares) / squares.length;
   return squares.map((value) => Math.max(Math.sqrt(value / mean), LEAST_SCALE));
-}
-
-const remainder = (a: Expr, left: Expr, right: Expr) => sub(a, matmul(left, right));
-
-/** Minimises |A - S - L|² over L and S in turn. S is A - L but for the marked entries. */
-async function decompose(
-  { runtime, seed }: LayerProblem,
-  a: Tensor,
-  {
-    rank,
-    contest,
-    iterations,
-    subspaceSteps,
-  }: { rank: number; contest: Contest; iterations: number; subspaceSteps: number },
-): Promise<LowRank & { mask: Mask }> {
-  const [, columns] = matrixShape(a);
-  const random = new Random(seed);
-  let right = tensor(
-    [rank, columns],
-    Float32Array.from({ length: rank * columns }, () => random.normal()),
-  );
-  let lessSparse = a;
-  for (let iteration = 1; ; iteration++) {
-    let left!: Tensor;
-    for (let step = iteration === 1 ? -WARM_UP_STEPS : 0; step < subspaceSteps; step++)
-      ({ left, right } = await improveLowRank(runtime, lessSparse, right));
-    const mask = markLowest(
-      await compute(runtime, [a, left, right], (...parts) => abs(remainder(...parts))),
-      contest,
-    );
-    if (iteration === iterations) return { left, right, mask };
-    lessSparse = await compute(runtime, [mask, a, left, right], (removed, dense, p, q) =>
-      where(removed, dense, matmul(p, q)),
-    );
-  }
 }

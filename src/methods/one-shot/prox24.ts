@@ -31,8 +31,8 @@ export const prox24 = layerwise({
       choices: REGULARIZERS,
       help: "What is penalised in a group of four: products of three weights, or a norm of the two smallest.",
     },
-    penalty: { default: 0.01, min: 0, help: "The penalty's strength in the first round." },
-    growth: { default: 1.15, min: 1, help: "The penalty's factor from one round to the next." },
+    penalty: { default: 0.003, min: 0, help: "The penalty's strength in the first round." },
+    growth: { default: 1.12, min: 1, help: "The penalty's factor from one round to the next." },
     scaleFree: { default: true, help: "Measure the penalty against the layer's mean scaled weight." },
     rounds: {
       default: 40,
@@ -41,12 +41,12 @@ export const prox24 = layerwise({
       help: "Most rounds. Groups still dense then keep their two largest.",
     },
     momentum: {
-      default: 0.9,
+      default: 0.8,
       min: 0,
       max: 0.99,
       help: "Share of each round's move that is carried into the next.",
     },
-    steps: { default: 15, min: 1, integer: true, help: "Conjugate-gradient steps on the final mask." },
+    steps: { default: 12, min: 1, integer: true, help: "Conjugate-gradient steps on the final mask." },
     damping: {
       default: 0.01,
       min: 0,

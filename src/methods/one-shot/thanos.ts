@@ -8,6 +8,7 @@ import { diagonalOf } from "../../linalg/diagonal";
 import { type BlockChoice, removeJointly } from "../../linalg/joint-removal";
 import { columnsOf } from "../../linalg/permute";
 import { markLowest, markZeros } from "../../linalg/select";
+import { wholeGroups } from "../../linalg/sweep";
 import { type LayerProblem, type LayerSolution, layerwise } from "../method";
 import { describeTarget, shareOf, sparsityOf, type Target } from "../target";
 import { dampedFactor, dampingOption } from "./hessian";
@@ -49,16 +50,17 @@ export const thanos = layerwise({
     damping: dampingOption,
   },
   presets: { paper: { patternBlockSize: 512, outlierRows: 0.1 } },
+  objection: (_, target, options) =>
+    options?.remove === "columns" && target?.kind === "pattern"
+      ? {
+          problem: `thanos cannot remove whole columns to the pattern ${describeTarget(target)}.`,
+          fix: "Give a sparsity in place of the pattern, or set remove=weights.",
+        }
+      : undefined,
   statistics: () => [gram],
   work: (layer) => 8 * sweepWork(layer),
   async prune(problem, { remove, outlierRows, blockSize, patternBlockSize, damping }) {
     const { weight, target, measured } = problem;
-    if (remove === "columns" && target.kind === "pattern") {
-      throw new UserError({
-        problem: `thanos cannot remove whole columns to the pattern ${describeTarget(target)}.`,
-        fix: "Give a sparsity in place of the pattern, or set remove=weights.",
-      });
-    }
     if (sawNothing(measured, gram)) return fallBackToMagnitude(problem, "layer");
 
     const [rows, columns] = matrixShape(weight);
@@ -116,8 +118,7 @@ async function removeWeights(
 ): Promise<LayerSolution> {
   const { weight: dense, target, measured, runtime } = problem;
   if (target.kind === "unstructured") requireSurvivors(problem, budget, dense.data.length, "weights");
-  const width =
-    target.kind === "pattern" ? target.of * Math.max(1, Math.floor(patternBlockSize / target.of)) : blockSize;
+  const width = target.kind === "pattern" ? wholeGroups(patternBlockSize, target.of) : blockSize;
   const damped = await dampedFactor(problem, measured.get(gram), damping, width);
   const choose = byWandaScore(dense, diagonalOf(measured.get(gram)).map(Math.sqrt), target, budget);
   const { weight, loss } = await removeJointly(runtime, dense, damped.factor, choose);

@@ -116,8 +116,9 @@ test.each([0.5, "2:4"])("with one block at %s, is the exact refit of Wanda's mas
 });
 
 test("with blocks of one column, is SparseGPT's sweep", async () => {
-  const { w } = await prune(layer, 0.5, { blockSize: 1 });
-  expectSameLayer(w, slowSweep(layer.w, h, zerosOf(w)));
+  const narrow = randomLayer(10, 12);
+  const { w } = await prune(narrow, 0.5, { blockSize: 1 });
+  expectSameLayer(w, slowSweep(narrow.w, damped(narrow.g), zerosOf(w)));
 });
 
 test("with uncorrelated inputs, is whole-layer Wanda", async () => {
