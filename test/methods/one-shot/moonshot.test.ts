@@ -11,6 +11,7 @@ import { blockMix } from "../../../src/methods/one-shot/moonshot/objective";
 import { forEachSampleGradient } from "../../../src/methods/one-shot/moonshot/sample-gradients";
 import { mixedSweep } from "../../../src/methods/one-shot/moonshot/sweep";
 import { sparseGpt } from "../../../src/methods/one-shot/sparsegpt";
+import { wanda } from "../../../src/methods/one-shot/wanda";
 import { resolveOptions } from "../../../src/methods/options";
 import { parseTarget, shareOf } from "../../../src/methods/target";
 import {
@@ -20,6 +21,7 @@ import {
   randomRows,
   scaledBy,
   zeroCount,
+  zeroPattern,
   zerosPerGroup,
 } from "../../support/layers";
 import { expectClose, testRuntime } from "../../support/numerics";
@@ -64,6 +66,12 @@ const problemOf = ({ w, g, gradients }, target, lambda, warn = () => {}) => ({
       gradients.flatMap((sample) => sample.slice(start, end)).flat(),
     ),
 });
+
+const diagonalOf = (g) =>
+  tensor(
+    [g.length],
+    g.map((row, j) => row[j]),
+  );
 
 const SOLVERS = {
   sparsegpt: (problem) => mixedSweep(problem, { damping: 0.01, blockSize: 8 }),
@@ -136,6 +144,12 @@ test.each([0, 0.3, 0.9])(
     }
   },
 );
+
+test("repairs reach the panels beyond the first", async () => {
+  const wide = layerWithGradients(2, 144);
+  const hessians = rowHessians(wide, 0.9, { ridge: 0.01 });
+  expectSameLayer((await solve("sparsegpt", wide, "50%", 0.9)).w, directSweep(wide.w, hessians, 8, true));
+});
 
 test.each(["50%", "2:4"])("at lambda 1 the sweep is plain SparseGPT, for %s", async (target) => {
   const plain = await pruner(runtime, sparseGpt)(layer, target, { blockSize: 8 });
@@ -242,10 +256,7 @@ test("Wanda's mixed scores sum to 1, and run from Optimal Brain Damage to Wanda"
   const shape = { name: "the.layer", rows: 4, columns: 12 };
   const store = meanSquares([shape], 5);
   for (const sample of layer.gradients) store.add(shape, fromRows(sample));
-  const inputSquares = tensor(
-    [12],
-    layer.g.map((row, j) => row[j]),
-  );
+  const inputSquares = diagonalOf(layer.g);
   const scoresAt = async (lambda) =>
     diagonalScores(problemOf(layer, "50%", lambda), inputSquares, await store.read(shape, 0, 4));
   const shares = (curvature) => {
@@ -276,6 +287,55 @@ test("the samples' gradients, through their files, average to the batch's", asyn
     // bfloat16 keeps 8 bits.
     expectClose(mean, gradients.get(one.tensor).data.subarray(2 * one.columns, 5 * one.columns), 1e-2);
   }
+});
+
+/** What the method does to each matrix, once it has taken its gradients. */
+async function layerPruner(model, data, options) {
+  let inner;
+  const targets = new Map(model.layers.map((one) => [one, parseTarget(0.5)]));
+  const pruneLayers = async (method) => void (inner = method);
+  const problem = {
+    model,
+    data,
+    targets,
+    runtime,
+    reporter: silent,
+    seed: 0,
+    scratch: tempFolder(),
+    pruneLayers,
+  };
+  await moonshot.prune(problem, resolveOptions(moonshot, options));
+  return async (one, given, group) => {
+    const measured = {
+      tokens: 1,
+      get: ({ id }) => (id === "gram" ? fromRows(given.g) : diagonalOf(given.g)),
+    };
+    const { weight } = await inner.prune({ ...problemOf(given, "50%"), layer: one, measured, group });
+    return toRows(weight);
+  };
+}
+
+test.each([wanda, sparseGpt])("only attention departs from plain $id", async (base) => {
+  const model = tinyModel("llama", { num_hidden_layers: 1, hidden_size: 8, intermediate_size: 8 });
+  const prune = await layerPruner(model, randomDataset(model), { base: base.id, lambda: 0.1 });
+  for (const one of model.layers) {
+    const given = layerWithGradients(one.rows, one.columns);
+    const plain = await pruner(runtime, base)(given, "50%");
+    const same = String(zeroPattern(await prune(one, given))) === String(zeroPattern(plain.w));
+    expect(same, one.name).toBe(one.name.includes("mlp"));
+  }
+});
+
+test("each group of a convolution meets its own rows' gradients", async () => {
+  const [model, data] = [convNet(), images(1)];
+  const prune = await layerPruner(model, data, { base: "wanda", lambda: 0 });
+  const gradient = (await lossAndGradients({ model, data, runtime })).gradients.get("second.weight");
+  const given = layerWithGradients(2, 9);
+  const expected = given.w.map((row, k) => {
+    const removed = lowest(range(9), 4, (j) => Math.abs(row[j] * gradient.data[9 * (2 + k) + j]));
+    return row.map((weight, j) => (removed.includes(j) ? 0 : weight));
+  });
+  expectSameLayer(await prune(model.layers[1], given, 1), expected);
 });
 
 test("data and models without a task loss are refused before any work", async () => {

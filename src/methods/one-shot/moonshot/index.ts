@@ -35,7 +35,7 @@ const OPTIONS = {
     help: "The layers that get the mix. In a model without attention, all do.",
   },
   gradients: {
-    default: 32,
+    default: 16,
     min: 1,
     integer: true,
     help: "The most calibration samples to take gradients of. Unless the base is wanda, each takes 2 bytes of disk for every mixed weight.",
@@ -53,8 +53,7 @@ const OBC_COLUMNS = 2304;
 export const moonshot = wholeModel({
   id: "moonshot",
   title: "MOONSHOT",
-  summary:
-    "Adds the task loss's curvature to SparseGPT, Wanda, OBC or CAP. Slower, and most use at high sparsity.",
+  summary: "Adds the task loss's curvature to SparseGPT, Wanda, OBC or CAP. Slower, and not always better.",
   paper: "MOONSHOT: A Framework for Multi-Objective Pruning of Vision and Large Language Models",
   departures: [
     "Gradients come once from the dense model, but each block's inputs come from the pruned blocks before it.",
@@ -78,6 +77,12 @@ export const moonshot = wholeModel({
           problem: "MOONSHOT needs a task loss, and this model neither predicts next tokens nor classifies.",
           fix: "Use sparsegpt, or a checkpoint with a classification head.",
         },
+  // Scalar loops, counted as the products that would take as long.
+  work: ({ rows, columns }, { base, gradients, capBlockSize }) =>
+    30 *
+    rows *
+    columns *
+    { wanda: 1, sparsegpt: columns + gradients ** 2, obc: columns ** 2, cap: capBlockSize ** 2 }[base],
   async prune(problem, settings) {
     refuseUnfit(problem, settings);
     const layers = mixedLayers(problem, settings);

@@ -46,8 +46,11 @@ export class RowSweep {
     }
   }
 
-  /** Removes or keeps the next column's weight, and repairs those after it. Zeros are always removed. */
-  settle(j: number, marked: boolean): void {
+  /**
+   * Removes the next column's weight if it is marked or zero, and repairs the columns before `until`. The rest
+   * are owed the returned multiple of U's row j, which the caller pays through `repairFrom`.
+   */
+  settle(j: number, marked: boolean, until: number): number {
     const { u, q, carried, pending, columns, samples } = this;
     const pivot = u[j * columns + j]!;
     const push = this.pushOn(j);
@@ -58,7 +61,12 @@ export class RowSweep {
     this.loss += error * error * this.t[j]!;
     if (removed) for (let n = 0; n < samples; n++) carried[n]! += error * q[j * samples + n]!;
     const repair = error - push;
-    for (let i = j + 1, at = j * columns + i; i < columns; i++, at++) pending[i]! -= repair * u[at]!;
+    for (let i = j + 1, at = j * columns + i; i < until; i++, at++) pending[i]! -= repair * u[at]!;
+    return repair;
+  }
+
+  repairFrom(start: number, owed: Float32Array): void {
+    for (let i = 0; i < owed.length; i++) this.pending[start + i]! -= owed[i]!;
   }
 
   private pushOn(j: number): number {
@@ -79,10 +87,13 @@ function semiseparableFactor(matrix: Tensor): [q: Float64Array, t: Float64Array]
   for (let n = 0; n < samples; n++) c[n * samples + n] = 1;
   const z = matrix.data;
   for (let j = columns - 1; j >= 0; j--) {
-    const [now, last] = [j * samples, (j + 1) * samples];
+    const now = j * samples;
+    const last = now + samples;
     // One pass over C's lower triangle both applies the last downdate and multiplies by z.
     for (let a = 0; a < samples; a++) {
-      const [row, za, downdate] = [a * samples, z[now + a]!, q[last + a]! / t[j + 1]!];
+      const row = a * samples;
+      const za = z[now + a]!;
+      const downdate = q[last + a]! / t[j + 1]!;
       let product = (c[row + a]! -= downdate * q[last + a]!) * za;
       for (let b = 0; b < a; b++) {
         const entry = (c[row + b]! -= downdate * q[last + b]!);

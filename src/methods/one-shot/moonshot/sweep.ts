@@ -2,9 +2,11 @@ import { gram } from "../../../calibration/statistics";
 import { range, spans, total } from "../../../core/collections";
 import { invariant } from "../../../core/errors";
 import { copyOf, matrixShape, rowsOf, type Tensor, tensor, zeros } from "../../../core/tensor";
-import { compute, flattenLeading, matmul, reshape, transpose } from "../../../graph";
+import { compute, flattenLeading, matmul, reshape, slice, transpose } from "../../../graph";
 import { inverseFactor } from "../../../linalg/cholesky";
 import { markLowest } from "../../../linalg/select";
+import { type Choice, panelWidthFor } from "../../../linalg/sweep";
+import type { Runtime } from "../../../runtime/runtime";
 import { scale } from "../../../training/in-place";
 import type { LayerSolution } from "../../method";
 import { shareOf, type Target } from "../../target";
@@ -40,7 +42,8 @@ export async function mixedSweep(
           tensor([columns, samples], rowsOf(z, row, row + 1).data),
         ),
     );
-    sweepRows(rows, chunk, targetWithin(problem.target, top * columns, bottom * columns), blockSize);
+    const target = targetWithin(problem.target, top * columns, bottom * columns);
+    await sweepRows(runtime, rows, u, choiceOf(chunk, target, blockSize));
     loss += total(rows.map((row) => row.loss));
   }
   return { weight, details: { loss } };
@@ -73,21 +76,39 @@ function targetWithin(target: Target, start: number, end: number): Target {
   return { kind: "unstructured", sparsity: (count + 0.5) / (end - start) };
 }
 
-function sweepRows(rows: readonly RowSweep[], weight: Tensor, target: Target, blockSize: number): void {
-  const choice = choiceOf(weight, target, blockSize);
+/** Within a panel repairs are made one by one. Those for later panels wait, and are then one product. */
+async function sweepRows(
+  runtime: Runtime,
+  rows: readonly RowSweep[],
+  u: Tensor,
+  choice: Choice,
+): Promise<void> {
   invariant(choice.kind !== "given", "The sweep chooses its own mask.");
-  for (const [block, [start, end]] of spans(matrixShape(weight)[1], choice.width).entries()) {
-    const width = end - start;
-    const scores = zeros([rows.length, width]);
-    rows.forEach((row, k) => row.score(start, end, scores.data.subarray(k * width, (k + 1) * width)));
-    const { data: marks } = markLowest(
-      scores,
-      choice.kind === "pattern"
-        ? { length: width, losers: () => choice.losers }
-        : { length: scores.data.length, losers: () => choice.quotas[block]! },
+  const [columns] = matrixShape(u);
+  for (const [left, right] of spans(columns, panelWidthFor(choice))) {
+    const repairs = zeros([rows.length, right - left]);
+    for (let start = left; start < right; start += choice.width) {
+      const width = Math.min(choice.width, right - start);
+      const scores = zeros([rows.length, width]);
+      rows.forEach((row, k) =>
+        row.score(start, start + width, scores.data.subarray(k * width, (k + 1) * width)),
+      );
+      const { data: marks } = markLowest(
+        scores,
+        choice.kind === "pattern"
+          ? { length: width, losers: () => choice.losers }
+          : { length: scores.data.length, losers: () => choice.quotas[start / choice.width]! },
+      );
+      rows.forEach((row, k) => {
+        for (let i = 0, at = k * (right - left) + start - left; i < width; i++, at++) {
+          repairs.data[at] = row.settle(start + i, marks[k * width + i] === 1, right);
+        }
+      });
+    }
+    if (right === columns) return;
+    const owed = await compute(runtime, [repairs, rowsOf(u, left, right)], (r, u) =>
+      matmul(r, slice(u, 1, right)),
     );
-    rows.forEach((row, k) => {
-      for (let j = start; j < end; j++) row.settle(j, marks[k * width + j - start] === 1);
-    });
+    rows.forEach((row, k) => row.repairFrom(right, rowsOf(owed, k, k + 1).data));
   }
 }
