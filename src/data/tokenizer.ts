@@ -4,6 +4,7 @@ import { Tokenizer as Pipeline } from "@huggingface/tokenizers";
 import { messageOf, UserError } from "../core/errors";
 import { isObject, type JsonObject, readJsonObject } from "../formats/json";
 import type { Tokenizer } from "./dataset";
+import { seamCutter } from "./seams";
 import { repaired } from "./tokenizer-repairs";
 
 /** The contents of `tokenizer.json` and `tokenizer_config.json`. */
@@ -37,6 +38,20 @@ export function specialToken(settings: JsonObject, key: string): string | undefi
   return typeof content === "string" ? content : undefined;
 }
 
+const isSentencePiece = (model: unknown) =>
+  isObject(model) &&
+  model.type === "BPE" &&
+  model.byte_fallback &&
+  !model.ignore_merges &&
+  !model.end_of_word_suffix;
+
+/** These tokenizers take a whole file as one word. Short pieces repeat, and so come from the library's cache. */
+function encodeInPieces(model: NonNullable<Pipeline["model"]>): void {
+  const cut = seamCutter(model.tokens_to_ids.keys());
+  const encode = model.encode.bind(model);
+  model.encode = (words) => encode(words.flatMap(cut));
+}
+
 /** `origin` names the model in errors. */
 export function createTokenizer({ definition, settings }: TokenizerFiles, origin: string): Tokenizer {
   let pipeline: Pipeline;
@@ -48,6 +63,7 @@ export function createTokenizer({ definition, settings }: TokenizerFiles, origin
       fix: "Download it again, or save it again with transformers.",
     });
   }
+  if (isSentencePiece(definition.model)) encodeInPieces(pipeline.model!);
   const idOf = (token: string) => pipeline.token_to_id(token) ?? pipeline.model!.unk_token_id!;
   const wrap = (first: string[], second?: string[]) =>
     pipeline.post_processor?.(first, second ?? null, true) ?? { tokens: [...first, ...(second ?? [])] };
