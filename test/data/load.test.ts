@@ -96,6 +96,21 @@ describe("a causal language model", () => {
     expect(await rowsOf(data)).toEqual([[START, 1, 2, 3, 4, 5, END]]);
   });
 
+  test("samples the rows of an array of token ids", async () => {
+    const header = "{'descr': '<i4', 'fortran_order': False, 'shape': (10, 2), }".padEnd(117);
+    const start = Buffer.from(`\x93NUMPY\x01\x00\x76\x00${header}\n`, "latin1");
+    const files = [
+      fileOf("ids.npy", Buffer.concat([start, new Uint8Array(Int32Array.from(range(20)).buffer)])),
+    ];
+    expect(await rowsOf((await load(causal, { files, samples: 2 })).data)).toEqual([
+      [0, 1],
+      [2, 3],
+    ]);
+    const { data, summary } = await load(causal, { files, samples: 4 }, "calibration");
+    expect(new Set((await rowsOf(data)).map(String)).size).toBe(4);
+    expect(summary).toMatchObject({ samples: 4, seqLen: 2, seed: 0 });
+  });
+
   test("explains what it cannot use", async () => {
     const files = [wordFile(5)];
     await expectRefusal(() => load(causal, { files, seqLen: 8 }), /7 tokens, too few for one window of 8/);
@@ -110,7 +125,7 @@ describe("a classifier", () => {
   test.each([
     ["a.csv", "text,label\nw1 w2,1\nw3,0\n"],
     ["names.csv", ' Label , TEXT \r\nPositive, "w1\nw2"\r\n\r\n,\r\nnegative,w3'],
-    ["title.csv", "My reviews;\n\ntext;label\nw1 w2;1.0\nw3;0.0\n"],
+    ["title.csv", "My reviews;\n\ntext;label\nw1 w2;1E+00\nw3;0.0\n"],
     ["declared.csv", "sep=|\ntext|label\nw1 w2|1\ntext|label\nw3|0\n"],
     ["unnamed.tsv", "id\treview\tlabel\nx1\tw1 w2\t1\nx2\tw3\t0\n"],
     ["a.jsonl", '{"text": "w1 w2", "label": 1}\n{"text": "w3", "label": "negative"}\n'],
@@ -131,6 +146,13 @@ describe("a classifier", () => {
   test("takes a quotation mark in a tab-separated file as text", async () => {
     const file = fileOf("a.tsv", 'text\tlabel\n"w1\t1\nw2" w3\t0\n');
     expect((await load(classifier, { files: [file] })).data.size).toBe(2);
+  });
+
+  test("warns of rows that it skips, and of a total", async () => {
+    const warn = vi.fn();
+    const files = [fileOf("a.csv", "text,label\nw1,1\n,0\nTotal,1\n")];
+    await load(classifier, { files }, "evaluation", { ...silent, warn });
+    expect(warn.mock.calls.join()).toMatch(/Skipped 1 row .* spreadsheet's total/);
   });
 
   test("cuts the longer text of a pair, and marks the second", async () => {
@@ -160,6 +182,8 @@ describe("a classifier", () => {
     [/3 columns of text/, "a.csv", "a,b,c\nw1 w2,w1 w2,w1 w2\n"],
     [/Line 2 .* not valid JSON/, "a.jsonl", '{"text": "w1"}\n{"text": \n'],
     [/no column of text/, "a.jsonl", '{"ids": [1, 2]}\n'],
+    [/chat messages/, "a.jsonl", '{"id": "x1", "messages": [{"role": "user", "content": "w1"}]}'],
+    [/as CSV or JSONL/, "a.parquet", "PAR1"],
     [/is empty/, "a.txt", " \n"],
   ])("explains %s", (pattern, name, contents) =>
     expectRefusal(() => load(classifier, { files: [fileOf(name, contents)] }), pattern),

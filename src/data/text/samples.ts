@@ -1,6 +1,7 @@
 import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
 import type { Reporter } from "../../core/reporter";
+import { isObject } from "../../formats/json";
 import { readText } from "../../formats/text";
 import type { DataOptions } from "../dataset";
 import { parseTable, plainName, type Row, type Table } from "./table";
@@ -17,6 +18,12 @@ export interface TextSample {
 type Columns = Pick<DataOptions, "textColumns" | "labelColumn">;
 
 function read(file: string, { textColumns = [], labelColumn }: Columns) {
+  if (/\.(parquet|arrow|xlsx?|ods)$/i.test(file)) {
+    throw new UserError({
+      problem: `${file} is a kind of table that is not read.`,
+      fix: "Export it as CSV or JSONL.",
+    });
+  }
   const text = readText(file);
   if (!text.trim())
     throw new UserError({ problem: `${file} is empty.`, fix: "Choose a file with some text." });
@@ -86,11 +93,25 @@ function findTextColumns(table: Table, options: Columns): string[] {
   const prose = holding(/\p{L}\S*\s+\S*\p{L}|\p{Lo}{2}/u);
   // "question" and "sentence" are a pair, as in QNLI, but "text" and "content" stand alone.
   const usual = findColumn(table, prose.length === 2 ? ["text", "content"] : TEXT_NAMES);
+  if (!usual) refuseConversations(table);
   const found = usual ? [usual] : prose.length ? prose : holding(/\p{L}/u);
   if (found.length) return found;
   throw new UserError({
     problem: `${table.file} has no column of text among: ${table.columns.join(", ")}.`,
     fix: 'Give each row a "text" field that holds a string.',
+  });
+}
+
+/** Their text is nested, so the strings beside them would be taken for it. */
+function refuseConversations({ file, columns, rows }: Table): void {
+  const nested = columns.find((column) => {
+    const value = rows[0]?.fields[column];
+    return Array.isArray(value) && value.some(isObject);
+  });
+  if (!nested) return;
+  throw new UserError({
+    problem: `In ${file}, "${nested}" holds lists of objects, such as chat messages, which are not read.`,
+    fix: 'Write each as one string in a "text" field, or name another text column.',
   });
 }
 
@@ -118,6 +139,9 @@ function rowsWithText({ file, rows }: Table, columns: string[], reporter: Report
       `Skipped ${plural(rows.length - kept.length, "row")} of ${file} with no text under ${where}.`,
     );
   }
+  if (/^(grand )?totals?:?$/i.test(kept.at(-1)!.texts[0]!)) {
+    reporter.warn(`The last row of ${file} looks like a spreadsheet's total, and is read as a sample.`);
+  }
   return kept;
 }
 
@@ -128,8 +152,8 @@ function classOf(file: string, { place, fields }: Row, column: string, classes: 
   const index = [
     classes.indexOf(text),
     classes.findIndex((name) => plainName(name) === plainName(text)),
-    typeof value === "boolean" || /^\d+(\.0+)?$/.test(text) ? Number(value) : -1,
-  ].find((candidate) => candidate >= 0 && candidate < classes.length);
+    text ? Number(value) : -1,
+  ].find((candidate) => Number.isInteger(candidate) && candidate >= 0 && candidate < classes.length);
   if (index !== undefined) return index;
   const names = classes.slice(0, 10).join(", ") + (classes.length > 10 ? ", …" : "");
   throw new UserError({
