@@ -18,12 +18,27 @@ export function realData(relative) {
   return file;
 }
 
-/** Notes the peak resident memory of a process and each of its descendants. Linux only. */
-function notePeaks(pid, peaks) {
+/** Files of the first three quarters of a text's items and of the rest, for calibrating and for testing. */
+export function splitText(relative, separator) {
+  const items = readFileSync(realData(relative), "utf8").split(separator);
+  const cut = Math.floor(0.75 * items.length);
+  return [items.slice(0, cut), items.slice(cut)].map((part, index) => {
+    const file = path.join(scratch, `${index}-${path.basename(relative)}`);
+    writeFileSync(file, part.join("\n"));
+    return file;
+  });
+}
+
+const TICKS_PER_SECOND = 100;
+
+/** Notes the peak resident memory and the CPU time of a process and each of its descendants. Linux only. */
+function noteUsage(pid, usage) {
   try {
-    peaks.set(pid, 1024 * Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]));
-    const children = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g) ?? [];
-    for (const child of children) notePeaks(Number(child), peaks);
+    const read = (name) => readFileSync(`/proc/${pid}/${name}`, "utf8");
+    const [user, system] = read("stat").split(") ").at(-1).split(" ").slice(11, 13).map(Number);
+    const bytes = 1024 * Number(/VmHWM:\s+(\d+)/.exec(read("status"))[1]);
+    usage.set(pid, { bytes, cpuSeconds: (user + system) / TICKS_PER_SECOND });
+    for (const child of read(`task/${pid}/children`).match(/\d+/g) ?? []) noteUsage(Number(child), usage);
   } catch {
     // It has just ended.
   }
@@ -35,16 +50,14 @@ export async function measure(command, args, env = process.env) {
   const child = spawn(command, args.map(String), { env });
   const output = { stdout: "", stderr: "" };
   for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (output[stream] += chunk));
-  const peaks = new Map();
-  const watch = setInterval(() => notePeaks(child.pid, peaks), 50);
+  const usage = new Map();
+  const watch = setInterval(() => noteUsage(child.pid, usage), 100);
   const [code] = await once(child, "close");
   clearInterval(watch);
   if (code !== 0) throw new Error(`${command} ${args.join(" ")} failed:\n${output.stderr.slice(-4000)}`);
-  return {
-    seconds: (performance.now() - started) / 1000,
-    bytes: total(peaks.values()),
-    stdout: output.stdout,
-  };
+  const summed = (field) => total([...usage.values()].map((own) => own[field]));
+  const seconds = (performance.now() - started) / 1000;
+  return { seconds, cpuSeconds: summed("cpuSeconds"), bytes: summed("bytes"), stdout: output.stdout };
 }
 
 export async function sparselens(...args) {
