@@ -80,8 +80,8 @@ describe("two runs", () => {
     sheet(layer(0, "q", trace(30, 4))),
   ];
 
-  test("share one scale side by side", () => {
-    expect(picture(sheets, "hessian-trace").scale).toMatchObject({ low: 1, high: 30 });
+  test("share one scale side by side, which starts at zero as bars must", () => {
+    expect(picture(sheets, "hessian-trace").scale).toMatchObject({ low: 0, high: 30 });
   });
 
   test("differ by B − A, with errors in quadrature, and by nothing where one lacks the layer", () => {

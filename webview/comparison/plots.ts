@@ -98,8 +98,8 @@ export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain:
         name: "Before pruning",
         look: "star",
         style,
-        unlisted: !alone,
-        points: input.map((point) => ({ ...point, label: alone ? undefined : "before" })),
+        unlisted: style < cohorts.length - 1,
+        points: input,
       },
     ];
   });

@@ -103,17 +103,13 @@ export const metricOf = (id: MetricId): MetricInfo => METRICS.find((metric) => m
 export const isMeasured = (metric: MetricInfo, layers: readonly LayerFigures[]): boolean =>
   layers.some((layer) => metric.value(layer) !== undefined);
 
-const MOST_TELLING_FIRST = [
-  "reconstruction-error",
-  "hessian-trace",
-  "gram-trace",
-  "entropy",
-  "sparsity",
-] as const;
+/** A sparsity that quantisation can give by chance, and that says nothing. */
+const CHANCE_ZEROS = 0.01;
+
+const MOST_TELLING_FIRST = ["reconstruction-error", "hessian-trace", "gram-trace", "entropy"] as const;
 
 /** What to show until the user chooses: the most telling metric that is there or on its way. */
 export function defaultMetric(layers: readonly LayerFigures[], coming: readonly MetricId[]): MetricId {
-  const isTelling = (id: MetricId) =>
-    (id !== "sparsity" && coming.includes(id)) || layers.some((layer) => metricOf(id).value(layer));
-  return MOST_TELLING_FIRST.find(isTelling) ?? "weights";
+  const measured = MOST_TELLING_FIRST.find((id) => coming.includes(id) || isMeasured(metricOf(id), layers));
+  return measured ?? (layers.some(({ sparsity = 0 }) => sparsity > CHANCE_ZEROS) ? "sparsity" : "weights");
 }

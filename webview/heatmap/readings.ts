@@ -77,7 +77,7 @@ export function pictureOf(
   const values = fields.flatMap(({ layers, read }) => layers.flatMap((layer) => valueOf(read(layer)) ?? []));
   const scale = difference
     ? scaleAroundZero(values, diverging(dark))
-    : { ...scaleOver(values, log, VIRIDIS), ...(!log && metric.domain) };
+    : { ...scaleOver([0, ...values], log, VIRIDIS), ...(!log && metric.domain) };
   const compact = (value: number) => withSign(difference ? value : 0, metric.compact(value));
   return { metric, difference, fields, scale, compact };
 }

@@ -49,7 +49,7 @@ export function blendPlot(
         name: "Chosen",
         look: "dots",
         style: 1,
-        points: pointsOf(current).map((point) => ({ ...point, label: nameOf(chosen) })),
+        points: pointsOf(current),
       },
       // With more tasks the front is a surface, and a line through its shadow would mislead.
       {

@@ -33,7 +33,7 @@ export class Analyses implements vscode.Disposable {
   readonly onDidChange = this.changed.event;
 
   private readonly cache: AnalysisCache;
-  private readonly inspections = new Map<string, { revision: string; inspection: Inspection }>();
+  private readonly inspections = new Map<string, { revision: string; inspection: Promise<Inspection> }>();
   private readonly running = new Map<string, Running>();
   private readonly failures = new Map<string, Explanation>();
 
@@ -132,22 +132,20 @@ export class Analyses implements vscode.Disposable {
   }
 
   /** Headers alone give the first paint. The count of zeros follows, where it is cheap. */
-  private async inspect(model: string, revision: string): Promise<Inspection> {
+  private inspect(model: string, revision: string): Promise<Inspection> {
     const known = this.inspections.get(model);
     if (known?.revision === revision) return known.inspection;
-    const { engine, log } = this.services;
-    const entry = { revision, inspection: await engine.ask("inspect", { model, countZeros: false }) };
+    const { engine } = this.services;
+    const entry = { revision, inspection: engine.ask("inspect", { model, countZeros: false }) };
     this.inspections.set(model, entry);
     this.failures.delete(model);
-    if ((entry.inspection.bytes ?? Infinity) < QUICK_TO_READ_BYTES) {
-      engine.ask("inspect", { model }).then(
-        (counted) => {
-          entry.inspection = counted;
-          this.announce(model);
-        },
-        (error: unknown) => log.warn(`The zeros of ${model} could not be counted. ${explain(error).problem}`),
-      );
-    }
+    const countZeros = async ({ bytes = Infinity }: Inspection) => {
+      if (bytes > QUICK_TO_READ_BYTES) return;
+      entry.inspection = Promise.resolve(await engine.ask("inspect", { model }));
+      this.announce(model);
+    };
+    // A failed count leaves the sparsity to be asked for. A failed inspection is tried again next time.
+    entry.inspection.then(countZeros, () => this.inspections.delete(model)).catch(() => {});
     return entry.inspection;
   }
 }

@@ -1,3 +1,4 @@
+import type { Note } from "../notes/store";
 import type { Services } from "../services";
 import { mainFileOf } from "../workspace/model-files";
 import { statOrNothing } from "../workspace/paths";
@@ -13,22 +14,20 @@ export interface Gathered extends Pick<HeatmapView, "sheets" | "stale" | "failur
   sources: Source[];
 }
 
+const withNotes = ({ sheet }: Source, notes: readonly Note[]): Sheet => ({
+  ...sheet,
+  notes: notes.flatMap(({ layer, text }) => (layer === undefined ? [] : [{ layer, text }])),
+});
+
 /** All that a heatmap shows of its subject, as things stand. */
 export async function gather(subject: Subject, services: Services, analyses: Analyses): Promise<Gathered> {
-  const withNotes = async (
-    { sheet }: Source,
-    topic: Parameters<Services["notes"]["on"]>[0],
-  ): Promise<Sheet> => {
-    const notes = await services.notes.on(topic);
-    return {
-      ...sheet,
-      notes: notes.flatMap(({ layer, text }) => (layer === undefined ? [] : [{ layer, text }])),
-    };
-  };
   if (subject.kind === "model") {
-    const figures = await analyses.figuresOf(subject.model);
+    const [figures, notes] = await Promise.all([
+      analyses.figuresOf(subject.model),
+      services.notes.on(subject.model),
+    ]);
     const source = modelSource(figures);
-    const sheets = [await withNotes(source, subject.model)];
+    const sheets = [withNotes(source, notes)];
     return { sources: [source], sheets, stale: staleness(figures), failure: figures.failure };
   }
   const gathered: Gathered = { sources: [], sheets: [] };
@@ -41,7 +40,7 @@ export async function gather(subject: Subject, services: Services, analyses: Ana
     const { files, ...sampling } = run.record.calibration ?? {};
     calibrations.add(digestOf([files?.map(({ sha256 }) => sha256), sampling]));
     gathered.sources.push(source);
-    gathered.sheets.push(await withNotes(source, run));
+    gathered.sheets.push(withNotes(source, await services.notes.on(run)));
   }
   if (calibrations.size > 1) gathered.sheets[0]!.warnings = [UNLIKE, ...gathered.sheets[0]!.warnings];
   return gathered;

@@ -51,6 +51,8 @@ export class HeatmapPanel {
       this.watch([]);
     });
     loadPage(panel, services, "heatmap");
+    // The engine and the indexes start while the page loads. Failures are shown when it asks.
+    gather(subject, services, analyses).catch(() => {});
   }
 
   /** Undefined while it shows runs. */

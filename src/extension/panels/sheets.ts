@@ -2,6 +2,7 @@ import path from "node:path";
 import { total } from "../../core/collections";
 import type { Explanation } from "../../core/errors";
 import { formatBytes, formatCount, formatShare, plural } from "../../core/humanize";
+import { sizeOf } from "../../core/tensor";
 import type { DataOptions } from "../../data/dataset";
 import type { Analysis, DataSummary, Inspection, LayerReport, RunRecord } from "../../jobs/reports";
 import { describeRun, type Run } from "../runs/run";
@@ -12,6 +13,9 @@ import { digestOf } from "./stamps";
 
 /** A layer's activity is measured unasked if the whole model takes fewer multiplications: about a second. */
 const QUICK_MULTIPLICATIONS = 2e10;
+
+/** Rounding alone leaves a few zeros in a model that was never pruned. */
+const DENSE_BELOW = 0.001;
 
 export interface ModelFigures {
   model: string;
@@ -72,14 +76,12 @@ const sameSamples = (data?: DataOptions, summary?: DataSummary) =>
 
 function activityOf(layers: readonly LayerFigures[], data?: DataOptions): Sheet["activity"] {
   if (!data) return "no-data";
-  const multiplications = total(
-    layers.map(({ shape: [rows, columns], tokens = 0 }) => rows * columns * tokens),
-  );
+  const multiplications = total(layers.map(({ shape, tokens = 0 }) => sizeOf(shape) * tokens));
   return 0 < multiplications && multiplications < QUICK_MULTIPLICATIONS ? "automatic" : "on-request";
 }
 
 export function modelSource({ model, revision, inspection, cached, streamed }: ModelFigures): Source {
-  const { family, parameters, bytes, sparsity, unsupported } = inspection;
+  const { family, parameters, bytes, prunableParameters, unsupported } = inspection;
   const keyOf = ({ name, shape }: LayerFigures) => JSON.stringify([name, shape]);
   const [before, now] = [cached?.analysis.layers ?? [], streamed].map(
     (all) => new Map(all.map((layer) => [keyOf(layer), layer])),
@@ -89,11 +91,13 @@ export function modelSource({ model, revision, inspection, cached, streamed }: M
     return { ...earlier, ...layer, sparsity: layer.sparsity ?? earlier?.sparsity, ...now!.get(keyOf(layer)) };
   });
   const data = sameSamples(cached?.data, cached?.analysis.data);
+  const sparsity =
+    total(layers.map(({ shape, sparsity = Number.NaN }) => sparsity * sizeOf(shape))) / prunableParameters;
   const facts = [
     family,
     parameters !== null && `${formatCount(parameters)} parameters`,
     bytes === undefined ? "no weights" : formatBytes(bytes),
-    sparsity !== undefined && (sparsity > 0 ? `${formatShare(sparsity)} sparse` : "dense"),
+    !Number.isNaN(sparsity) && (sparsity >= DENSE_BELOW ? `${formatShare(sparsity)} sparse` : "dense"),
   ];
   const sheet = {
     title: modelName(model),
