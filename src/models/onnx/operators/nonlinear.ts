@@ -1,11 +1,9 @@
 import { range } from "../../../core/collections";
 import * as g from "../../../graph";
-import { activation, gelu } from "../../families/parts/activations";
+import { gelu, tanhGelu } from "../../families/parts/activations";
 import { attributeOf } from "../network";
 import type { Call, Importer, Importers } from "./call";
 import { perChannel } from "./linear";
-
-const tanhGelu = activation("gelu_new").parse(undefined);
 
 const leaky = (x: g.Expr, slope: g.Operand) => g.sub(g.relu(x), g.mul(g.relu(g.neg(x)), slope));
 const hardSigmoid = (x: g.Expr, slope: number, offset: number) =>

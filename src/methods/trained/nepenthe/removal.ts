@@ -1,0 +1,97 @@
+import { layerEntropy, type SignCounts } from "../../../analysis/entropy";
+import { formatNumber } from "../../../core/humanize";
+import type { Model } from "../../../models/model";
+import { isOnnxModel, type OnnxFileModel } from "../../../models/onnx/model";
+import { type Line, type Linearized, linearize } from "../../../models/onnx/surgery/linearize";
+import type { ModelProblem, ModelSolution } from "../../method";
+import { fitLines, straightened } from "./lines";
+import type { Pruned } from "./rounds";
+import type { Trainee } from "./trainee";
+
+/** Weights, the lines that stand in for some rectifiers, and the graph that results. */
+interface Shallower extends Linearized {
+  readonly trained: Model;
+  readonly lines: ReadonlyMap<string, Line>;
+  readonly score: number;
+}
+
+/** Removes the layers that became linear, then up to `forced` more, and writes the result. */
+export async function removeLinearLayers(
+  problem: ModelProblem,
+  trainee: Trainee,
+  pruned: Pruned,
+  forced = 0,
+): Promise<ModelSolution> {
+  const { model: dense, targets, reporter } = problem;
+  const entropyOf = (name: string) => layerEntropy(pruned.signs.get(name)!);
+  const names = [...targets.keys()].map(({ name }) => name);
+  const linear = names.filter((name) => entropyOf(name) === 0);
+  const nearest = names.filter((name) => entropyOf(name) > 0).sort((a, b) => entropyOf(a) - entropyOf(b));
+  const result = isOnnxModel(dense)
+    ? await shallowest(problem, dense, trainee, pruned, linear, nearest.slice(0, forced))
+    : undefined;
+  const removed = [...(result?.lines.keys() ?? [])];
+  const details = {
+    rounds: pruned.rounds,
+    linear,
+    removed,
+    forced: removed.filter((name) => !linear.includes(name)),
+  };
+  if (result) {
+    const layerDetails = Object.fromEntries([...result.folds].map(([name, fold]) => [name, { fold }]));
+    return { model: result.model, details: { ...details, score: result.score }, layerDetails };
+  }
+
+  if (linear.length === 0) reporter.warn("No layer was removed: none reached zero entropy.");
+  else if (!isOnnxModel(dense))
+    reporter.warn(
+      `No layer was removed, so that the config stays a stock one. These became linear: ${linear.join(", ")}.`,
+    );
+  if (pruned.model !== dense)
+    for (const name of dense.parameters.keys())
+      await problem.write(name, await pruned.model.weights.read(name));
+  return {
+    details: {
+      ...details,
+      score: pruned.rounds.findLast(({ passed, round }) => passed || round === 0)!.score,
+    },
+  };
+}
+
+/** Zero entropy holds only for the data seen, and a smooth rectifier is curved, so every edited graph is validated. */
+async function shallowest(
+  { runtime, reporter }: ModelProblem,
+  dense: OnnxFileModel,
+  trainee: Trainee,
+  pruned: Pruned,
+  linear: readonly string[],
+  forced: readonly string[],
+): Promise<Shallower | undefined> {
+  let best: Shallower | undefined;
+
+  async function attempt(layers: readonly string[], retrain: boolean): Promise<boolean> {
+    const signs = new Map(layers.map((name): [string, SignCounts] => [name, pruned.signs.get(name)!]));
+    const start = best?.trained ?? pruned.model;
+    const lines = new Map([
+      ...(best?.lines ?? []),
+      ...(await fitLines(start, signs, trainee.training, runtime, best?.lines)),
+    ]);
+    const round = pruned.rounds.length + lines.size;
+    const trained = retrain
+      ? await trainee.retrain(start, `Without ${layers.join(", ")}`, round, straightened(lines))
+      : start;
+    const edited = await linearize(dense, trained.weights, lines, runtime);
+    const { score, passed } = await trainee.judge(edited.model);
+    if (passed) best = { ...edited, trained, lines, score };
+    else if (layers.length === 1)
+      reporter.warn(
+        `${layers[0]} keeps its rectifier: without it, the validation score falls to ${formatNumber(score)}.`,
+      );
+    return passed;
+  }
+
+  if (linear.length < 2 || !(await attempt(linear, false)))
+    for (const name of linear) await attempt([name], false);
+  for (const name of forced) await attempt([name], true);
+  return best;
+}

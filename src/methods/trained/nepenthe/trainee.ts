@@ -1,0 +1,88 @@
+import { countSigns, type SignCounts } from "../../../analysis/entropy";
+import { compare, isScorable, score } from "../../../analysis/quality";
+import { UserError } from "../../../core/errors";
+import { plural } from "../../../core/humanize";
+import { Random } from "../../../core/random";
+import { type Dataset, subset } from "../../../data/dataset";
+import type { Model } from "../../../models/model";
+import type { Edits } from "../../../models/scope";
+import { hasLabels, train } from "../../../training";
+import type { ModelProblem } from "../../method";
+import type { LoopOptions } from "./options";
+
+export interface Verdict {
+  /** Accuracy or perplexity. Without labels, agreement or similarity with the dense model. */
+  readonly score: number;
+  readonly passed: boolean;
+}
+
+/** Retrains and judges versions of one model, on two separate parts of the calibration data. */
+export class Trainee {
+  readonly training: Dataset;
+  private readonly validation: Dataset;
+  private denseScore: number | undefined;
+
+  constructor(
+    private readonly problem: ModelProblem,
+    private readonly options: LoopOptions,
+  ) {
+    const { data, seed } = problem;
+    const heldBack = Math.ceil(options.validation * data.size);
+    if (heldBack >= data.size) {
+      throw new UserError({
+        problem: `With ${plural(data.size, "calibration sample")}, none is left to train on after holding ${heldBack} back for validation.`,
+        fix: "Give more samples: some thousands are best.",
+      });
+    }
+    const order = new Random(seed).permutation(data.size);
+    this.validation = subset(data, order.slice(0, heldBack));
+    this.training = subset(data, order.slice(heldBack));
+  }
+
+  signsOf(model: Model): Promise<Map<string, SignCounts>> {
+    const { runtime, spill } = this.problem;
+    return countSigns({ model, sources: [this.training], runtime, spill });
+  }
+
+  async judge(model: Model): Promise<Verdict> {
+    const dense = (this.denseScore ??= await this.scoreOf(this.problem.model));
+    const own = model === this.problem.model ? dense : await this.scoreOf(model);
+    const { threshold } = this.options;
+    return {
+      score: own,
+      passed: model.task === "causal-lm" ? threshold * own <= dense : own >= threshold * dense,
+    };
+  }
+
+  /** Every parameter is trained, and the zeros of every layer are held. */
+  async retrain(model: Model, label: string, round: number, edits?: Edits): Promise<Model> {
+    const { model: dense, runtime, reporter, seed } = this.problem;
+    const { steps, batchSize, learningRate, distillation } = this.options;
+    if (steps === 0) return model;
+    const data = this.training;
+    const share = hasLabels(dense, data) ? distillation : 1;
+    const { weights } = await train({
+      model: dense,
+      weights: model.weights,
+      trainable: dense.parameters.keys(),
+      keepZeros: true,
+      adapter: edits && { trained: new Map(), edits },
+      distillation: share > 0 ? { teacher: dense.weights, share } : undefined,
+      batchSize: Math.min(batchSize, data.size),
+      seed: seed + round,
+      data,
+      steps,
+      learningRate,
+      runtime,
+      reporter,
+      label,
+    });
+    return { ...dense, weights };
+  }
+
+  private async scoreOf(model: Model): Promise<number> {
+    const options = { model, data: this.validation, runtime: this.problem.runtime };
+    const scored = await (isScorable(options) ? score(options) : compare(options, this.problem.model));
+    return scored.accuracy ?? scored.perplexity ?? scored.agreement ?? scored.similarity!;
+  }
+}
