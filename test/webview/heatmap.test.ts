@@ -34,8 +34,8 @@ describe("the grid", () => {
     );
     expect(grid.columns).toEqual(["gate", "up"]);
     expect(grid.rows.flatMap(({ cells }) => cells.map((cell) => cell?.label))).toEqual([
-      "0.gate_proj: 0",
-      "0.up_proj: no entropy",
+      "0, 0.gate_proj: 0",
+      "none, 0.up_proj: no entropy",
       "1.gate_proj: not measured",
       undefined,
     ]);

@@ -9,7 +9,7 @@ export interface Cell {
   layer: string;
   reading: Reading;
   text: string;
-  /** For screen readers. */
+  /** For screen readers. It begins with the text, so that voice control finds the cell by what it shows. */
   label: string;
   paint?: { fill: string; ink: string; position: number; whisker?: [from: number, to: number] };
 }
@@ -25,9 +25,9 @@ export interface CellGrid {
 export type Palette = Pick<Picture, "metric" | "scale" | "compact">;
 
 export function cellOf({ metric, scale, compact }: Palette, layer: string, reading: Reading): Cell {
-  const label = `${layer}: ${describeReading(metric, reading)}`;
-  if (typeof reading === "string")
-    return { layer, reading, label, text: reading === "unmeasured" ? "" : "none" };
+  const text = typeof reading !== "string" ? compact(reading.value) : reading === "unmeasured" ? "" : "none";
+  const label = `${text && `${text}, `}${layer}: ${describeReading(metric, reading)}`;
+  if (typeof reading === "string") return { layer, reading, label, text };
   const { value, stderr } = reading;
   const position = positionOf(scale, value);
   const colour = colourAt(scale.ramp, position);
@@ -35,7 +35,7 @@ export function cellOf({ metric, scale, compact }: Palette, layer: string, readi
     ? [positionOf(scale, value - stderr), positionOf(scale, value + stderr)]
     : undefined;
   const paint = { fill: css(colour), ink: inkOn(colour), position, whisker };
-  return { layer, reading, label, text: compact(value), paint };
+  return { layer, reading, label, text, paint };
 }
 
 /** The grid of blocks and the list of other layers, whichever the field has. */
