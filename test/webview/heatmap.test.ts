@@ -73,6 +73,18 @@ describe("the grid", () => {
   });
 });
 
+test("lines across depth that coincide are drawn as one, under both names", () => {
+  const layers = [
+    layer(0, "q", { gramTrace: 2 }),
+    layer(0, "k", { gramTrace: 2 }),
+    layer(0, "o", { gramTrace: 3 }),
+  ];
+  expect(profileOf(picture([sheet(...layers)], "gram-trace")).series.map(({ name }) => name)).toEqual([
+    "q, k",
+    "o",
+  ]);
+});
+
 describe("two runs", () => {
   const trace = (value, stderr) => ({ hessianTrace: { value, stderr } });
   const sheets = [

@@ -1,16 +1,17 @@
 import { useEffect, useState } from "preact/hooks";
 import { plural } from "../../src/core/humanize";
-import type { ComparedRun, ComparisonView } from "../../src/extension/panels/comparison-messages";
+import type { ComparisonView } from "../../src/extension/panels/comparison-messages";
 import { type Sort, sortRows } from "../shared/columns";
 import { Banner, Choice, Section } from "../shared/controls";
-import { csvFile, pngFile } from "../shared/exports";
+import { csvFile } from "../shared/exports";
 import { useSavedState } from "../shared/host";
 import { Plot } from "../shared/plot";
 import type { ScoreInfo } from "../shared/scores";
 import { Table } from "../shared/table";
 import { Button, ExportButton } from "../shared/toolkit";
-import { type Cohort, cohortsOf, scoresIn } from "./cohorts";
+import { cohortsOf, scoresIn } from "./cohorts";
 import { extension, showLayers } from "./extension";
+import { ExportPlot, NoRuns, RunHeading, ShowAll, UnlikeWarning } from "./parts";
 import { curveNames, curvePlot, frontOf, type Gain, GAINS, tradeOffPlot } from "./plots";
 import { runColumns } from "./run-columns";
 
@@ -141,74 +142,4 @@ export function App() {
       </div>
     </main>
   );
-}
-
-const ShowAll = () => <Button onClick={() => extension.send({ kind: "showAll" })}>Show all runs</Button>;
-
-const NoRuns = ({ filtered }: { filtered: boolean }) => (
-  <main class="stack empty">
-    <h1>No runs to compare</h1>
-    <p class="muted">
-      Runs appear here as they finish, whether you start them in the editor or on the command line.
-    </p>
-    {filtered ? (
-      <ShowAll />
-    ) : (
-      <Button appearance="primary" onClick={() => extension.send({ kind: "prune" })}>
-        Prune a model…
-      </Button>
-    )}
-  </main>
-);
-
-const UnlikeWarning = ({ cohorts }: { cohorts: readonly Cohort[] }) => (
-  <Banner kind="warning">
-    <strong>These runs were evaluated differently.</strong> Compare scores only within a group. Each has its
-    own Pareto front.
-    <ul>
-      {cohorts.map(({ name, runs }) => (
-        <li key={name}>
-          {name}: {runs.length > 3 ? plural(runs.length, "run") : runs.map((run) => run.name).join(", ")}
-        </li>
-      ))}
-    </ul>
-  </Banner>
-);
-
-function RunHeading({
-  run: { name, record },
-  ticked,
-  onToggle,
-}: {
-  run: ComparedRun;
-  ticked: boolean;
-  onToggle(record: string): void;
-}) {
-  return (
-    <>
-      <input
-        type="checkbox"
-        aria-label={`Compare ${name}`}
-        checked={ticked}
-        onChange={() => onToggle(record)}
-      />
-      <button
-        class="link path"
-        title={`Open ${name}`}
-        data-vscode-context={JSON.stringify({ webviewSection: "run", run: record })}
-        onClick={() => showLayers(record)}
-      >
-        <bdi>{name}</bdi>
-      </button>
-    </>
-  );
-}
-
-/** Exports the chart of the section that it is in. */
-function ExportPlot({ name }: { name: string }) {
-  async function save({ currentTarget }: Event) {
-    const canvas = (currentTarget as Element).closest("section")!.querySelector("canvas")!;
-    extension.send(await pngFile(name, canvas));
-  }
-  return <ExportButton format="PNG" onClick={(event) => void save(event)} />;
 }

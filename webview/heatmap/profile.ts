@@ -1,3 +1,4 @@
+import { groupBy } from "../../src/core/collections";
 import type { LayerAddress, LayerFigures } from "../../src/extension/panels/heatmap-messages";
 import type { PlotSpec, Point, Series } from "../shared/plot-spec";
 import { layoutOf, shortRole } from "./grid/layout";
@@ -5,6 +6,14 @@ import { describeReading, type Field, letterOf, type Picture } from "./readings"
 
 /** Beyond this, as with many experts, lines are a tangle and a cloud of points says more. */
 const MOST_LINES = 12;
+
+/** Layers that read one input have one Gram trace. Their lines would hide each other, so they share a name. */
+function merged(series: readonly Series[]): Series[] {
+  const alike = groupBy(series, ({ look, points }) =>
+    JSON.stringify([look, points.map(({ x, y }) => [x, y])]),
+  );
+  return [...alike.values()].map((same) => ({ ...same[0]!, name: same.map(({ name }) => name).join(", ") }));
+}
 
 /** A metric across depth: a line for each projection, or one through all the layers of a model with no blocks. */
 export function profileOf({ metric, fields, scale, difference, compact }: Picture): PlotSpec {
@@ -45,6 +54,6 @@ export function profileOf({ metric, fields, scale, difference, compact }: Pictur
       log: scale.log,
       format: compact,
     },
-    series: series.filter(({ points }) => points.length > 0),
+    series: merged(series.filter(({ points }) => points.length > 0)),
   };
 }

@@ -27,7 +27,10 @@ function datasetOf(
   };
 }
 
-function axisOf({ title, log, whole, min, max, format = formatCompact }: Axis, theme: Theme) {
+function axisOf(
+  { title, log, whole, min, max, format = whole ? String : formatCompact }: Axis,
+  theme: Theme,
+) {
   // A log axis has a tick at every digit. Naming the powers of ten, the twos and the fives is plenty.
   function named(value: number, all: readonly Tick[]): boolean {
     const decades = log ? Math.log10(all.at(-1)!.value / all[0]!.value) : 0;
