@@ -32,7 +32,7 @@ export const nepenthe = wholeModel({
       default: 0,
       min: 0,
       integer: true,
-      help: "A shortcut, for ONNX: afterwards try to linearise this many more layers, lowest entropy first.",
+      help: "A shortcut, for ONNX: afterwards linearise up to this many more layers, lowest entropy first.",
     },
   },
   async prune(problem, options) {

@@ -26,6 +26,7 @@ export const LOOP_OPTIONS = {
     max: 1,
     help: "Share of the loss that imitates the dense model. Use 0 with ample labelled data. Without labels it is 1.",
   },
+  temperature: { default: 4, min: 1, help: "Softens the predictions that are imitated." },
 } as const satisfies Options;
 
 export type LoopOptions = OptionValues<typeof LOOP_OPTIONS>;

@@ -15,6 +15,9 @@ interface Shallower extends Linearized {
   readonly score: number;
 }
 
+/** How many layers may be tried for each that is to be forced. A try costs one retraining. */
+const TRIES_EACH = 3;
+
 /** Removes the layers that became linear, then up to `forced` more, and writes the result. */
 export async function removeLinearLayers(
   problem: ModelProblem,
@@ -28,7 +31,7 @@ export async function removeLinearLayers(
   const linear = names.filter((name) => entropyOf(name) === 0);
   const nearest = names.filter((name) => entropyOf(name) > 0).sort((a, b) => entropyOf(a) - entropyOf(b));
   const result = isOnnxModel(dense)
-    ? await shallowest(problem, dense, trainee, pruned, linear, nearest.slice(0, forced))
+    ? await shallowest(problem, dense, trainee, pruned, { linear, nearest, forced })
     : undefined;
   const removed = [...(result?.lines.keys() ?? [])];
   const details = {
@@ -64,8 +67,7 @@ async function shallowest(
   dense: OnnxFileModel,
   trainee: Trainee,
   pruned: Pruned,
-  linear: readonly string[],
-  forced: readonly string[],
+  { linear, nearest, forced }: { linear: string[]; nearest: string[]; forced: number },
 ): Promise<Shallower | undefined> {
   let best: Shallower | undefined;
 
@@ -92,6 +94,8 @@ async function shallowest(
 
   if (linear.length < 2 || !(await attempt(linear, false)))
     for (const name of linear) await attempt([name], false);
-  for (const name of forced) await attempt([name], true);
+  let left = forced;
+  for (const name of nearest.slice(0, TRIES_EACH * forced))
+    if (left > 0 && (await attempt([name], true))) left--;
   return best;
 }

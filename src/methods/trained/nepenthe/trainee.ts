@@ -57,7 +57,7 @@ export class Trainee {
   /** Every parameter is trained, and the zeros of every layer are held. */
   async retrain(model: Model, label: string, round: number, edits?: Edits): Promise<Model> {
     const { model: dense, runtime, reporter, seed } = this.problem;
-    const { steps, batchSize, learningRate, distillation } = this.options;
+    const { steps, batchSize, learningRate, distillation, temperature } = this.options;
     if (steps === 0) return model;
     const data = this.training;
     const share = hasLabels(dense, data) ? distillation : 1;
@@ -67,7 +67,7 @@ export class Trainee {
       trainable: dense.parameters.keys(),
       keepZeros: true,
       adapter: edits && { trained: new Map(), edits },
-      distillation: share > 0 ? { teacher: dense.weights, share } : undefined,
+      distillation: share > 0 ? { teacher: dense.weights, share, temperature } : undefined,
       batchSize: Math.min(batchSize, data.size),
       seed: seed + round,
       data,
