@@ -27,7 +27,7 @@ export async function findSideFiles(folder: string): Promise<SideFile[]> {
     const file = path.join(folder, name);
     const found = await stat(file).catch(() => undefined);
     if (found?.isFile() && (await staysInside(folder, name))) {
-      files.push({ name, size: found.size, read: () => readFile(file) });
+      files.push({ name, read: () => readFile(file) });
     }
   }
   return files;

@@ -26,7 +26,6 @@ export interface Shard {
 /** A file that is not weights, by its path within the folder. */
 export interface SideFile {
   readonly name: string;
-  readonly size: number;
   read(): Promise<Uint8Array | string>;
 }
 
@@ -44,6 +43,7 @@ export interface Source {
 export interface Writer {
   /** The precision in which a changed tensor is written. */
   precisionOf(tensor: StoredTensor, precision?: Precision): Precision;
+  /** Of the config and weights, which are the `files` of the output. */
   size(changed: ReadonlySet<string>, precision?: Precision): number;
   write(path: string, changes: WeightChanges, precision?: Precision): Promise<void>;
 }

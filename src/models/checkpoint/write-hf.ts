@@ -84,8 +84,7 @@ export const hfWriter = (source: Source): Writer => ({
     return total([
       tensorsSize,
       ...shards.map(({ tensors, metadata }) => safetensorsHeader(tensors, metadata).length),
-      ...[...texts.values()].map((text) => Buffer.byteLength(text)),
-      ...source.sideFiles().map(({ size }) => size),
+      Buffer.byteLength(texts.get(CONFIG)!),
     ]);
   },
 

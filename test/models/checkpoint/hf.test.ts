@@ -85,7 +85,7 @@ describe("saving", () => {
     expect(contentsOf(out, SECOND)).toEqual(contentsOf(checkpoint.path, SECOND));
     expect(String(contentsOf(out, "config.json"))).toBe(CONFIG);
     expect(checkpoint.savedPrecision("a", { format: "hf" })).toBe("float16");
-    const size = total(readdirSync(out).map((name) => statSync(path.join(out, name)).size));
+    const size = total((await openCheckpoint(out)).files.map((file) => statSync(file).size));
     expect(checkpoint.savedBytes(new Set(["a"]), { format: "hf" })).toBe(size);
   });
 

@@ -52,7 +52,7 @@ export async function readGguf(file: string): Promise<OpenGguf> {
 
 function jsonFile(name: string, contents: JsonObject): SideFile {
   const text = `${JSON.stringify(contents, null, 2)}\n`;
-  return { name, size: Buffer.byteLength(text), read: async () => text };
+  return { name, read: async () => text };
 }
 
 /** A tied head is left out, or is a copy of the embedding. An untied one differs within its first bytes. */
