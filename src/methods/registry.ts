@@ -12,6 +12,8 @@ import { sparseGpt } from "./one-shot/sparsegpt";
 import { sparseSsm } from "./one-shot/sparsessm/sparsessm";
 import { thanos } from "./one-shot/thanos";
 import { wanda } from "./one-shot/wanda";
+import { iterativeMagnitude } from "./trained/iterative-magnitude";
+import { nepenthe } from "./trained/nepenthe";
 
 /** Every method, in the order in which users see them. */
 export const METHODS: readonly Method[] = [
@@ -27,6 +29,8 @@ export const METHODS: readonly Method[] = [
   mospBlend,
   moonshot,
   sparseSsm,
+  nepenthe,
+  iterativeMagnitude,
 ];
 
 export function findMethod(id: string): Method {

@@ -32,10 +32,10 @@ export const prox24 = layerwise({
       help: "What is penalised in a group of four: products of three weights, or a norm of the two smallest.",
     },
     penalty: { default: 0.003, min: 0, help: "The penalty's strength in the first round." },
-    growth: { default: 1.12, min: 1, help: "The penalty's factor from one round to the next." },
+    growth: { default: 1.13, min: 1, help: "The penalty's factor from one round to the next." },
     scaleFree: { default: true, help: "Measure the penalty against the layer's mean scaled weight." },
     rounds: {
-      default: 40,
+      default: 36,
       min: 1,
       integer: true,
       help: "Most rounds. Groups still dense then keep their two largest.",
@@ -46,7 +46,7 @@ export const prox24 = layerwise({
       max: 0.99,
       help: "Share of each round's move that is carried into the next.",
     },
-    steps: { default: 12, min: 1, integer: true, help: "Conjugate-gradient steps on the final mask." },
+    steps: { default: 10, min: 1, integer: true, help: "Conjugate-gradient steps on the final mask." },
     damping: {
       default: 0.01,
       min: 0,
