@@ -177,7 +177,7 @@ export const outputFlags = (command: Command) =>
   command
     .requiredOption("--out <path>", "a folder for hf, a file for onnx and gguf")
     .addOption(
-      new Option("--format <format>", "default: as --out ends, or else the input's").choices(FORMATS),
+      new Option("--format <format>", "default: gguf or onnx if --out ends so, or else hf").choices(FORMATS),
     )
     .addOption(new Option("--dtype <dtype>", "default: the input's").choices(PRECISIONS))
     .option("--force", "replace an earlier output");

@@ -15,13 +15,13 @@ export interface Destination {
 
 const statIfThere = (file: string) => stat(file).catch(() => undefined);
 
-/** The format that is asked for, or else the one that the name implies, or else the input's. */
+/** The format that is asked for, or else the one that the name implies: with no suffix, a folder. */
 export function destinationOf(
   model: Model,
   { out, format: asked, precision, force }: OutputOptions,
 ): Destination {
   const named = (["onnx", "gguf"] as const).find((suffix) => out.toLowerCase().endsWith(`.${suffix}`));
-  const format = asked ?? named ?? model.format;
+  const format = asked ?? named ?? (model.outputFormats.includes("hf") ? "hf" : model.format);
   if (!model.outputFormats.includes(format)) {
     throw new UserError({
       problem: `This ${model.family} model cannot be written as ${format}.`,
