@@ -1,4 +1,5 @@
-/** The compiled ./assembly. `npm run build` and the test runner write the module itself. */
-export function instantiate(): Record<string, (...numbers: number[]) => number> & {
-  memory: { buffer: ArrayBuffer; grow(pages: number): number };
+/** The compiled ./assembly, on a new memory of so many 64 KB pages. scripts/build-kernels.mjs writes the module. */
+export function instantiate(pages: number): {
+  kernels: Record<string, (...numbers: number[]) => number>;
+  buffer: ArrayBuffer;
 };

@@ -23,22 +23,27 @@ const wholeStrips = (length: number) => Math.ceil(length / STRIP) * STRIP;
 /** Room for `length` entries in an odd number of strips, so that a matrix's rows spread over the cache. */
 export const strideFor = (length: number): number => wholeStrips(length) | STRIP;
 
+type Instance = ReturnType<typeof instantiate>;
+
 /** Fresh memory costs a page fault every 4 KB, so released instances are used again. */
-const idle: ReturnType<typeof instantiate>[] = [];
+const idle: Instance[] = [];
+
+/** One that is too small is replaced. Growing it would detach its buffer, after which V8 slows every typed array. */
+function instanceWith(bytes: number): Instance {
+  const known = idle.pop();
+  return known && known.buffer.byteLength >= bytes ? known : instantiate(Math.ceil(bytes / PAGE_BYTES));
+}
 
 /** Arrays in the memory of the WebAssembly kernels. They start out holding leftovers. */
 export class Workspace<Name extends string> {
   readonly arrays: Record<Name, Float32Array>;
-  private readonly instance = idle.pop() ?? instantiate();
+  private readonly instance: Instance;
 
   constructor(lengths: Record<Name, number>) {
-    const { memory } = this.instance;
     let used = STRIP; // Address 0 means "none".
-    const bytes = 4 * (used + total(Object.values<number>(lengths).map(wholeStrips)));
-    if (bytes > memory.buffer.byteLength)
-      memory.grow(Math.ceil((bytes - memory.buffer.byteLength) / PAGE_BYTES));
+    this.instance = instanceWith(4 * (used + total(Object.values<number>(lengths).map(wholeStrips))));
     this.arrays = mapValues<number, Float32Array>(lengths, (length) => {
-      const array = new Float32Array(memory.buffer, 4 * used, length);
+      const array = new Float32Array(this.instance.buffer, 4 * used, length);
       used += wholeStrips(length);
       return array;
     }) as Record<Name, Float32Array>;
@@ -46,7 +51,7 @@ export class Workspace<Name extends string> {
 
   /** Arrays must be views of this workspace's, and are passed by address. */
   call(kernel: Kernel, ...operands: (number | ArrayBufferView)[]): number {
-    return this.instance[kernel]!(
+    return this.instance.kernels[kernel]!(
       ...operands.map((value) => (typeof value === "number" ? value : value.byteOffset)),
     );
   }
