@@ -47,7 +47,7 @@ const statisticFor = (reading: Reading, guard: number) =>
 export const ace = layerwise({
   id: "ace",
   title: "ACE",
-  summary: "Like Wanda, but every token counts equally, so that very short calibration sequences suffice.",
+  summary: "Like Wanda, but every token counts equally. Made for very short calibration sequences.",
   paper: "ACE: Exploring Activation Variance for Accurate and Calibration-Efficient LLM Pruning",
   departures: [
     "The paper does not say how inputs are normalised; here each token is scaled to unit length.",
