@@ -106,7 +106,7 @@ export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain:
   const values = series.flatMap(({ points }) => points.map(({ y }) => y));
   const log = score.lowerIsBetter && Math.max(...values) > WIDE_RANGE * Math.min(...values);
   return {
-    x: { title: gain.title, format: gain.format },
+    x: { title: gain.title, format: gain.format, min: gain.id === "sparsity" ? 0 : undefined },
     y: {
       title: `${score.title} (${score.lowerIsBetter ? "lower" : "higher"} is better)`,
       log,

@@ -16,11 +16,11 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
   const analysed = sheets.some(({ layers }) => layers.some(({ tokens }) => tokens !== undefined));
   return (
     <header class="stack">
-      {sheets.map(({ facts, blendable }, sheet) => (
+      {sheets.map(({ facts, blendable, hasWeights }, sheet) => (
         <div key={sheet} class="heading">
           <h1>{titleOf(sheets, sheet)}</h1>
           <div class="actions">
-            {trusted && subject.kind === "model" && (
+            {trusted && hasWeights && subject.kind === "model" && (
               <>
                 <Button appearance={analysed ? "secondary" : "primary"} disabled={busy} onClick={analyze}>
                   Analyze

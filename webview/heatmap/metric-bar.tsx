@@ -70,18 +70,16 @@ export function Unmeasured({ view, metric, busy }: { view: HeatmapView; metric: 
   const { id, title, appliesTo } = metric;
   if (appliesTo && !view.sheets.some(({ layers }) => layers.some(appliesTo)))
     return <Banner kind="info">No layer of this model feeds a rectifier, so none has an entropy.</Banner>;
+  const runnable = view.trusted && view.sheets.at(-1)!.hasWeights;
   if (view.subject.kind === "runs") {
     const analyze = () => extension.send({ kind: "analyze", sheet: view.sheets.length - 1 });
     return (
-      <Banner
-        kind="info"
-        action={view.trusted && <Button onClick={analyze}>Analyze the pruned model</Button>}
-      >
+      <Banner kind="info" action={runnable && <Button onClick={analyze}>Analyze the pruned model</Button>}>
         {title} is not in the run's record.
       </Banner>
     );
   }
-  const measure = view.trusted && id !== "weights" && (
+  const measure = runnable && id !== "weights" && (
     <Button
       appearance="primary"
       disabled={busy}

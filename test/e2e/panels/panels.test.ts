@@ -216,6 +216,34 @@ describe("runs", () => {
     await panel().getByRole("region", { name: "What the method found" }).getByText("Columnar").waitFor();
   });
 
+  test("one that trained in rounds shows its curves, and each round's entropies", async () => {
+    const options = ["steps=1", "batchSize=2", "rounds=2", "threshold=0"].flatMap((option) => [
+      "--set",
+      option,
+    ]);
+    const { steps } = await prune(
+      "nepenthe",
+      "--method",
+      "nepenthe",
+      "--sparsity",
+      "0.5",
+      "--samples",
+      "5",
+      ...options,
+    );
+    await editor.command("View: Close All Editors");
+    await editor.command("SparseLens: Compare Runs");
+    await expectDrawn(panel().getByRole("region", { name: "Training curves" }).locator("canvas"));
+    await button("nepenthe").click();
+    await editor.page.locator(".tab", { hasText: "Run: nepenthe" }).waitFor();
+    await editor.page.locator(".tab", { hasText: "Compare Runs" }).click({ button: "middle" });
+    await choose("Rounds");
+    const entropies = steps[0].details.rounds.map(({ layers }) =>
+      layers.find(({ name }) => name === GATE).entropy.toFixed(2),
+    );
+    await eventually(async () => expect(await cell(GATE).allInnerTexts()).toEqual(entropies));
+  });
+
   test("a mosp run exports the blend that the command line makes for the same preference", async () => {
     const flags = ["--calibration", "test.txt", "--method", "mosp", "--sparsity", "0.5"];
     await prune("mosp", ...flags, "--include", "layers.0.self_attn");

@@ -47,7 +47,7 @@ export function WeightMap({ address, summary }: { address: LayerAddress; summary
     rows,
     columns,
     width,
-    height: Math.round(Math.min(Math.max((width * rows) / columns, 160), 360)),
+    height: Math.round(Math.min(Math.max((width * rows) / columns, 220), 360)),
   };
   const view = confine(wanted, frame);
   const centre: Pixel = [frame.width / 2, frame.height / 2];
