@@ -84,9 +84,9 @@ function drawGrid(pen: Pen, { corner, columns, rows }: CellGrid, width: number, 
       centred(cell.text, row, column, ink);
       if (whisker)
         pen.fillRect(
-          (column + whisker[0]) * width,
+          column * width + whisker[0] * (width - 2),
           (row + 2) * ROW - 4,
-          (whisker[1] - whisker[0]) * width + 1,
+          (whisker[1] - whisker[0]) * (width - 2) + 1,
           1.5,
         );
     });
