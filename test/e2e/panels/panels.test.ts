@@ -1,7 +1,7 @@
 import { appendFileSync, readFileSync, writeFileSync } from "node:fs";
 import { parse } from "csv-parse/sync";
 import { decode } from "fast-png";
-import { afterEach, describe, expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { openModel } from "../../../src/models/open";
 import { cellFigures, eventually, useEditor } from "../support/actions";
 import type { Editor } from "../support/editor";
@@ -18,7 +18,6 @@ const HOSTILE = ['<img src=x onerror="document.body.remove()">', '=HYPERLINK("x"
 
 let editor: Editor;
 useEditor({ settings, viewport: { width: 1300, height: 850 } }, (started) => (editor = started));
-afterEach(() => expect(editor.violations).toEqual([]));
 
 const panel = () => editor.webview();
 const press = (key: string) => editor.page.keyboard.press(key);
@@ -270,4 +269,8 @@ describe("runs", () => {
     const weightsIn = (folder: string) => readFileSync(editor.path(`${folder}/model.safetensors`));
     expect(weightsIn("pruned/mosp-69-31").equals(weightsIn("../blend"))).toBe(true);
   });
+});
+
+test("none of this broke the content security policy", () => {
+  expect(editor.violations).toEqual([]);
 });

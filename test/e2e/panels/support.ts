@@ -11,7 +11,7 @@ import type { Editor } from "../support/editor";
 export async function expectAccessible(panel: FrameLocator): Promise<void> {
   // Its preloading fetches the style sheets, which the content policy forbids.
   const script = `${axe.source}; axe.run({ preload: false, resultTypes: ["violations"] })`;
-  const { violations } = await panel.locator("body").evaluate((_, source) => globalThis.eval(source), script);
+  const { violations } = await panel.locator("body").evaluate<axe.AxeResults>(script);
   const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
   expect(serious.map(({ id, nodes: [first] }) => `${id}: ${first.html} ${first.failureSummary}`)).toEqual([]);
 }
