@@ -1,20 +1,19 @@
 // Bundles the command, the worker, the extension and each panel into dist/.
-import { existsSync, readdirSync } from "node:fs";
+import { existsSync, readdirSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
 import buildKernels from "./build-kernels.mjs";
+import { thirdPartyNotices } from "./notices.mjs";
 
-const shared = { bundle: true, logLevel: "warning", sourcemap: true, minifyWhitespace: true };
+const shared = { bundle: true, logLevel: "warning", sourcemap: true, minifyWhitespace: true, metafile: true };
 
-const programs = ["cli", "worker", "extension"]
-  .map((name) => ({ in: `src/${name}/main.ts`, out: name }))
-  .filter((entry) => existsSync(entry.in));
+const programs = ["cli", "worker", "extension"].map((name) => ({ in: `src/${name}/main.ts`, out: name }));
 
 const panels = readdirSync("webview")
   .map((name) => ({ in: `webview/${name}/main.ts`, out: name }))
   .filter((entry) => existsSync(entry.in));
 
 await buildKernels();
-await Promise.all([
+const bundles = await Promise.all([
   build({
     ...shared,
     entryPoints: programs,
@@ -26,3 +25,8 @@ await Promise.all([
   }),
   build({ ...shared, entryPoints: panels, outdir: "dist/webview", loader: { ".ttf": "file" }, minify: true }),
 ]);
+const inputs = [
+  ...bundles.flatMap(({ metafile }) => Object.keys(metafile.inputs)),
+  "node_modules/onnxruntime-node",
+];
+writeFileSync("dist/third-party-notices.txt", thirdPartyNotices(inputs));
