@@ -1,11 +1,11 @@
 // How quick the extension is, in a real editor. Run it on an idle machine: npm run bench:editor
 import { mkdirSync, truncateSync, writeFileSync } from "node:fs";
-import { cpus } from "node:os";
 import path from "node:path";
 import { total } from "../../src/core/collections";
 import { safetensorsHeader, tensorBytes } from "../../src/formats/safetensors";
 import { architectureOf } from "../../src/models/families/registry";
 import { Editor } from "../e2e/support/editor";
+import { publishTable } from "./support";
 
 const LLAMA_7B = {
   model_type: "llama",
@@ -33,8 +33,9 @@ function writeSparseCheckpoint(folder: string) {
   truncateSync(weights, header.length + total(tensors.map(tensorBytes)));
 }
 
+const rows = [["Measure", "Time", "Goal"]];
 const report = (what: string, ms: number, goal: number) =>
-  console.log(`${what.padEnd(52)}${ms.toFixed(0).padStart(6)} ms   goal: under ${goal}`);
+  rows.push([what, `${ms.toFixed(0)} ms`, `under ${goal} ms`]);
 
 async function measure(editor: Editor) {
   const { page } = editor;
@@ -83,7 +84,6 @@ async function measure(editor: Editor) {
 }
 
 async function main() {
-  console.log(`${cpus().length} x ${cpus()[0]!.model}, shared by the editor, its browser and the engine`);
   const editor = await Editor.start({
     alongside: path.join(__dirname, "host-probe"),
     prepare(workspace) {
@@ -92,6 +92,7 @@ async function main() {
     },
   });
   await measure(editor).finally(() => editor.stop());
+  publishTable("editor", rows);
 }
 
 void main();

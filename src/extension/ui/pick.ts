@@ -45,15 +45,17 @@ export const separator = (label: string): Choice<never> => ({
 export function pick<Value>({ placeholder, choices, typed, ...position }: Question<Value>): Promise<Value> {
   const box = vscode.window.createQuickPick<Choice<Value>>();
   Object.assign(box, { placeholder, busy: true, matchOnDescription: true });
+  const typedRow = () => (box.value.trim() ? typed?.(box.value.trim()) : undefined);
   return ask(box, position, async (answer) => {
     box.onDidAccept(() => {
-      const value = box.selectedItems[0]?.value;
+      // Enter can arrive before the row for the last keystroke is shown, so the text itself decides.
+      const value = (typedRow() ?? box.selectedItems[0])?.value;
       if (value !== undefined) answer(value);
     });
     const listed = await choices;
     const list = () => {
-      const text = box.value.trim();
-      box.items = typed && text ? [{ ...typed(text), alwaysShow: true }] : listed;
+      const row = typedRow();
+      box.items = row ? [{ ...row, alwaysShow: true }] : listed;
     };
     list();
     const active = box.items.find((choice) => choice.picked);
