@@ -79,6 +79,10 @@ describe("the prune flow", () => {
     await reviewPruning(editor, "Magnitude", "40%");
     await goBack();
     await editor.question("(2/");
+    await editor.answer("2:5");
+    await editor.rows("No layer is left to prune").waitFor();
+    await goBack();
+    await editor.question("(2/");
     await editor.type("4:2");
     await editor.rows("Write N:M to keep N").waitFor();
     await editor.answer("25%");
@@ -86,9 +90,7 @@ describe("the prune flow", () => {
     await editor.pick("Output");
     await editor.question("Output");
     await editor.answer("model");
-    await editor.rows("never changes its input").waitFor();
-    await editor.pick(/Output\s*model/);
-    await editor.question("Output");
+    await editor.page.locator(".quick-input-message", { hasText: "model is taken" }).waitFor();
     await editor.answer("quarter");
 
     await editor.pick("Options");

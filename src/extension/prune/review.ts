@@ -71,7 +71,12 @@ function refusalRows(error: unknown): Row[] {
   return [{ label: `$(error) ${withoutIcons(error.problem)}`, detail: withoutIcons(error.fix) }];
 }
 
-function settingRows({ data }: Services, draft: Draft, { out }: PruneRequest, plan?: RunRecord): Row[] {
+function settingRows(
+  { data, engine }: Services,
+  draft: Draft,
+  { out }: PruneRequest,
+  plan?: RunRecord,
+): Row[] {
   const { model, method } = draft;
   const within = (title: string) => ({ title, canGoBack: true });
   const row = (label: string, description: string, value: () => Promise<unknown>): Row => ({
@@ -94,7 +99,13 @@ function settingRows({ data }: Services, draft: Draft, { out }: PruneRequest, pl
         ...within("Output"),
         prompt: "A folder for a Hugging Face checkpoint, or a file that ends in .gguf or .onnx",
         value: displayPath(out),
-        objection: (text) => (text ? undefined : "Name the output."),
+        objection: (text) => {
+          if (!text) return "Name the output.";
+          const wanted = resolveInWorkspace(text, model);
+          return freeOutput(wanted, engine.jobs) === wanted
+            ? undefined
+            : `${text} is taken. Choose a new name.`;
+        },
       });
       if (typed !== displayPath(out)) draft.out = resolveInWorkspace(typed, model);
     }),
