@@ -75,6 +75,8 @@ export interface LayerSolution {
 export interface LayerwiseMethod<Declared extends Options = Options> extends Declaration<Declared> {
   kind: "layerwise";
   statistics(options: OptionValues<Declared>): readonly Statistic[];
+  /** Whether each layer is first refitted to the dense network's outputs. That doubles the calibration pass. */
+  correctsDrift?(model: Architecture, options: OptionValues<Declared>): boolean;
   /** Whether it needs each calibration file's statistics apart, as well as their sum. */
   perFile?: boolean;
   /** False where changing the kept weights would undo the result, as after quantising. */

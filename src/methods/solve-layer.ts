@@ -59,13 +59,14 @@ export async function solveLayer(
   };
   if (layer.groups === 1 || statisticsOf(solver).length === 0) return solveGroup();
 
-  // Factors of single groups describe no whole layer, so they are not kept.
   const details: LayerSolution["details"][] = [];
   const weight = zeros(problem.weight.shape);
   for (const [group, [start, end]] of spans(layer.rows, layer.rows / layer.groups).entries()) {
     const part = await solveGroup(group, rowsOf(problem.weight, start, end));
     weight.data.set(part.weight.data, start * layer.columns);
     details.push(part.details);
+    if (part.factors && group === 0)
+      problem.warn("It has several groups, so only its merged weights are kept, and no factors.");
   }
   return { weight, details: details.some(Boolean) ? { groups: details } : undefined };
 }

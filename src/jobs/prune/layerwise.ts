@@ -10,6 +10,7 @@ import { matrixOf, storedOf, weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import type { LayerReport } from "../reports";
 import { summarize } from "../summaries";
+import { correctDrift } from "./drift";
 import type { LayerFigures, StepContext, StepResult } from "./step";
 import type { StoredTensor } from "./tensor-folder";
 
@@ -52,8 +53,13 @@ export async function pruneLayerwise(context: StepContext, solver: Solver): Prom
     }
     return { model, figures };
   }
-  for await (const visit of stagesWithLayers({ model, sources: calibration.byFile, runtime, spill })) {
-    report((await resumeStage(context, visit)) ?? (await pruneStage(context, solver, visit)));
+  const pass = { model, sources: calibration.byFile, runtime, spill };
+  const densePass = solver.method.correctsDrift?.(model, solver.options)
+    ? stagesWithLayers({ ...pass, spill: spill && { ...spill, folder: `${spill.folder}-dense` } })
+    : undefined;
+  for await (const visit of stagesWithLayers(pass)) {
+    const dense: StageVisit | undefined = (await densePass?.next())?.value;
+    report((await resumeStage(context, visit)) ?? (await pruneStage(context, solver, visit, dense)));
     if (done === plan.targets.size) break;
   }
   return { model, figures };
@@ -72,7 +78,12 @@ async function resumeStage(
   return finished;
 }
 
-async function pruneStage(context: StepContext, solver: Solver, visit: StageVisit): Promise<Finished> {
+async function pruneStage(
+  context: StepContext,
+  solver: Solver,
+  visit: StageVisit,
+  dense?: StageVisit,
+): Promise<Finished> {
   const { plan, calibration, workspace, key } = context;
   const layers = visit.layers.filter((layer) => plan.targets.has(layer));
   // Reconstruction errors need the Gram matrix, whether or not the method does.
@@ -82,6 +93,7 @@ async function pruneStage(context: StepContext, solver: Solver, visit: StageVisi
     filesKeptApart(solver, calibration!.byFile.length),
   );
   await visit.observe(meter.probe);
+  if (dense && layers.length > 0) await correctDrift(context, visit, dense, layers, meter);
   const finished = nothingYet();
   for (const layer of layers) {
     visit.parameters[layer.tensor] = await pruneLayer(

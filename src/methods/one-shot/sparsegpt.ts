@@ -12,6 +12,7 @@ export const sparseGpt = layerwise({
   departures: [
     "Exactly the requested number of weights goes, with ties broken by position; weights that are zero stay zero.",
     "An input that calibration never touched is left to the damping, and its weights are not all zeroed.",
+    "With `drift`, the default for convolutional networks, each layer is first refitted to make up for the errors of those before it.",
   ],
   needs: "activations",
   targets: ["unstructured", "pattern"],
@@ -19,6 +20,11 @@ export const sparseGpt = layerwise({
     damping: dampingOption,
     blockSize: blockSizeOption,
     bits: bitsOption,
+    drift: {
+      default: "auto",
+      choices: ["auto", "correct", "ignore"],
+      help: "Whether each layer also makes up for the errors of earlier ones. `auto` corrects convolutional networks only.",
+    },
     firstBlocks: {
       default: 0,
       min: 0,
@@ -28,6 +34,8 @@ export const sparseGpt = layerwise({
   },
   statistics: () => [gram],
   work: sweepWork,
+  correctsDrift: ({ layers }, { drift }) =>
+    drift === "correct" || (drift === "auto" && layers.some(({ role }) => role === "conv")),
   refinable: ({ bits }) => bits === 0,
   spares: ({ block = 0 }, { firstBlocks }) => firstBlocks > 0 && block >= firstBlocks,
   async prune(problem, { damping, blockSize, bits }) {
