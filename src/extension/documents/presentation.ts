@@ -31,10 +31,13 @@ export function fixOf(document: vscode.TextDocument, problem: TextProblem): vsco
 }
 
 export function hintAt(position: vscode.Position, label: string, description: Description): vscode.InlayHint {
-  const hint = new vscode.InlayHint(position, label);
+  // Without the arrow, a count would run into the number before it.
+  const hint = new vscode.InlayHint(position, `→ ${label}`);
   return Object.assign(hint, { paddingLeft: true, tooltip: documentationOf(description) });
 }
 
-/** A lens above the first line. */
-export const topLens = (command: vscode.Command) =>
-  new vscode.CodeLens(new vscode.Range(0, 0, 0, 0), command);
+/** A lens above the first line. The editor drops an ordinary space after an icon. */
+export function topLens(command: vscode.Command): vscode.CodeLens {
+  const title = command.title.replace(/^(\$\([\w-]+\)) /, "$1\u00a0");
+  return new vscode.CodeLens(new vscode.Range(0, 0, 0, 0), { ...command, title });
+}

@@ -13,7 +13,7 @@ h2 { font-size: 1em; font-weight: 600; margin: 20px 0 6px; overflow-wrap: anywhe
 a { text-decoration: none; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 3px 16px; margin: 0; }
 dd { margin: 0; overflow-wrap: anywhere; }
-dd span { margin-left: 6px; }
+dd span { display: block; font-size: 0.92em; }
 dt, dd span, .note, th[scope="col"], .layers th, .dense { color: var(--vscode-descriptionForeground); }
 .note { margin: 6px 0 0; }
 .error, .warning { border-left: 3px solid var(--vscode-editorError-foreground); padding: 2px 10px; overflow-wrap: anywhere; }

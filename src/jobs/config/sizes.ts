@@ -88,7 +88,7 @@ export function reportInfluence(
   return {
     ...placeOf(field),
     ...size,
-    hint: saves ? `saves ${briefly(size)}` : `${briefly(size)} · ${share}`,
+    hint: saves ? `saves ${briefly(size)}` : briefly(size),
     description: {
       title: field.name,
       paragraphs: saves ? [whatIf] : [controls, whatIf],

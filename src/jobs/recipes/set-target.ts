@@ -1,10 +1,13 @@
 import path from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { type Document, isAlias, isMap, isSeq, type Node, type YAMLMap, type YAMLSeq } from "yaml";
+import { UserError } from "../../core/errors";
 import { parseTarget } from "../../methods/target";
+import { patternToRegExp } from "../patterns";
 import type { TargetText } from "../requests";
 import { resolvePath } from "./expand";
 import { type Draft, readRecipe, refusal } from "./read";
+import { listOf } from "./schema";
 import { parseYaml, textsAt } from "./source";
 import { targetEntry } from "./write";
 
@@ -24,17 +27,30 @@ function listUnder(document: Document, step: YAMLMap, key: "exclude" | "rules"):
   return list;
 }
 
+const exclusionsOf = (document: Document, step: YAMLMap): string[] => listOf(step.toJS(document).exclude);
+
 function exclude(document: Document, step: YAMLMap, layer: string): void {
+  if (!exclusionsOf(document, step).includes(layer)) listUnder(document, step, "exclude").add(layer);
+}
+
+/** An exclusion beats any rule, so it must go first. */
+function liftExclusion(document: Document, step: YAMLMap, layer: string): void {
+  const patterns = exclusionsOf(document, step);
+  const broader = patterns.find((pattern) => pattern !== layer && patternToRegExp(pattern).test(layer));
+  if (broader) {
+    throw new UserError({
+      problem: `The recipe excludes "${broader}", so a target for ${layer} would have no effect.`,
+      fix: "Narrow that pattern, or remove it from exclude.",
+    });
+  }
+  if (!patterns.includes(layer)) return;
   const list = listUnder(document, step, "exclude");
-  if (!list.toJS(document).includes(layer)) list.add(layer);
+  list.items = list.items.filter((_, index) => patterns[index] !== layer);
+  if (list.items.length === 0) step.delete("exclude");
 }
 
 function setRule(document: Document, step: YAMLMap, layer: string, target: TargetText): void {
-  if (step.has("exclude")) {
-    const list = listUnder(document, step, "exclude");
-    list.items = list.items.filter((_, index) => list.get(index) !== layer);
-    if (list.items.length === 0) step.delete("exclude");
-  }
+  liftExclusion(document, step, layer);
   const rules = listUnder(document, step, "rules");
   const index = rules.items.findLastIndex((rule) => isMap(rule) && rule.get("layers") === layer);
   const rule = (

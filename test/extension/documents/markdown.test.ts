@@ -7,7 +7,7 @@ it("lays out a title, paragraphs and a table", () => {
     ["q_proj", "6"],
   ];
   expect(markdownOf({ title: "hidden_size", paragraphs: ["One.", "Two."], table })).toBe(
-    "**hidden_size**\n\nOne.\n\nTwo.\n\n| Layer | Count |\n| :-- | --: |\n| q_proj | 6 |",
+    "**hidden_size**\n\nOne.\n\nTwo.\n\n| Layer | &emsp;Count |\n| :-- | --: |\n| q_proj | &emsp;6 |",
   );
 });
 

@@ -48,7 +48,7 @@ describe("sizes", () => {
     });
     const field = report.fields.find(({ name }) => name === "intermediate_size");
     expect(SAMPLE_TEXT.slice(field.start, field.end)).toBe('"intermediate_size": 256');
-    expect(field).toMatchObject({ bytes: 2 * mlp, hint: "442K params · 885 kB · 64.2%" });
+    expect(field).toMatchObject({ bytes: 2 * mlp, hint: "442K params · 885 kB" });
     expect(field.description.paragraphs[1]).toBe(
       "Setting it to 255 would remove 1,728 parameters (3.46 kB).",
     );

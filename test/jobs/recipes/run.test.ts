@@ -5,7 +5,6 @@ import {
   readdirSync,
   readFileSync,
   rmSync,
-  statSync,
   writeFileSync,
 } from "node:fs";
 import { tmpdir } from "node:os";
@@ -50,9 +49,7 @@ it("does what its preview says", async () => {
   expect(before.chosen.layers.map(figures)).toEqual(runs[1].layers.map(figures));
   expect(before.runs[1]).toMatchObject({ status: "new", prunedLayers: 11, sparsity: runs[1].sparsity });
   expect(before.runs[1].outputBytes).toBe(runs[1].estimate.outputBytes);
-  const written = readdirSync(at("out-wanda")).filter((name) => name !== "sparselens-run.json");
-  const bytes = written.reduce((sum, name) => sum + statSync(at(`out-wanda/${name}`)).size, 0);
-  expect(before.runs[1].outputBytes / bytes).toBeCloseTo(1, 2);
+  expect(before.runs[1].outputBytes / runs[1].output.bytes).toBeCloseTo(1, 2);
   expect(before.patterns.map(({ start, end, matches }) => [text.slice(start, end), matches])).toEqual([
     ["layers.0.mlp", 3],
     ["q_proj", 2],

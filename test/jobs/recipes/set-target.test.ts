@@ -60,3 +60,11 @@ it("does not confuse values that differ by a space", () => {
 it("refuses an impossible target", () => {
   expect(() => withLayerTarget(RECIPE, "a", "5:4")).toThrow(/impossible/);
 });
+
+it("refuses a target that a broader exclusion would cancel", () => {
+  expect(() => withLayerTarget("steps: [{exclude: mlp}]", "a.mlp.up", 0.3)).toThrow(/excludes "mlp"/);
+});
+
+it("leaves an unrelated exclusion as it was written", () => {
+  expect(withLayerTarget("steps:\n  - exclude: head\n", "a", 0.3)).toContain("exclude: head\n");
+});

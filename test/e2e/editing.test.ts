@@ -1,0 +1,184 @@
+import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import path from "node:path";
+import { afterAll, afterEach, beforeAll, describe, expect, it } from "vitest";
+import { formatBytes, formatShare } from "../../src/core/humanize";
+import { Editor } from "./support/editor";
+
+const RECIPE = "sweep.sparselens.yaml";
+const SWEEP = `version: 1
+model: model
+output: pruned/tiny # one for each run
+calibration: { files: calibration.txt, samples: 2, seqLen: 32 }
+resources: { threads: 1 }
+
+steps:
+  - method: wanda
+    sparsity: [0.25, 0.5]
+    rules:
+      - layers: down_proj
+        pattern: 1:4
+`;
+
+let editor: Editor;
+
+beforeAll(async () => {
+  editor = await Editor.start({
+    settings: { "files.autoSave": "off" },
+    prepare(workspace) {
+      writeFileSync(path.join(workspace, RECIPE), SWEEP);
+      mkdirSync(path.join(workspace, "server"));
+      writeFileSync(path.join(workspace, "server/config.json"), '{\n  "hidden_size": 7\n}\n');
+    },
+  });
+});
+afterEach(({ task }) => task.result?.state === "fail" && editor.screenshot("editing-failure"));
+afterAll(() => editor?.stop());
+
+const inText = (selector, text?) =>
+  editor.page.locator(`.editor-instance ${selector}`, { hasText: text }).first();
+const line = (text) => inText(".view-line", text);
+const lens = (text) => inText(".codelens-decoration a", text);
+const hover = (text) => inText(".monaco-hover:visible", text);
+const suggestion = (text) => inText(".suggest-widget.visible .monaco-list-row", text);
+const error = () => inText(".squiggly-error");
+const type = (text) => editor.page.keyboard.type(text, { delay: 20 });
+
+async function press(...keys) {
+  for (const key of keys) await editor.page.keyboard.press(key);
+}
+
+/** Selects a word of the text, as Find does. */
+async function select(word) {
+  await editor.page.mouse.move(0, 0);
+  await press("Control+F");
+  await inText(".find-widget.visible textarea").fill(word);
+  await inText(".find-widget .matchesCount", "1 of 1").waitFor();
+  await press("Escape");
+}
+
+describe("a model's config.json", () => {
+  it("shows the sizes that the command line counts", async () => {
+    const { parameters, layers } = await editor.cli("inspect", "model");
+    const mlp = layers.filter(({ name }) => name.includes(".mlp."));
+    const weights = mlp.reduce((sum, { shape }) => sum + shape[0] * shape[1], 0);
+    await editor.open("model/config.json");
+    await Promise.all([lens("Analyze").waitFor(), lens("Prune").waitFor()]);
+    await line(formatBytes(2 * weights)).waitFor();
+    await inText(".view-line span span", "model_type").hover();
+    expect(await hover("llama").innerText()).toContain(`${parameters.toLocaleString("en-US")} parameters`);
+    await editor.screenshot("config-light");
+  });
+
+  it("follows unsaved text, and offers the value that fits the weights", async () => {
+    await select("256");
+    await type("512");
+    await error().waitFor();
+    await line(/intermediate_size.*885K/).waitFor();
+    await press("Control+K", "Control+I");
+    expect(await hover("SparseLens").innerText()).toContain("Set intermediate_size to 256");
+    await editor.screenshot("config-error");
+    await editor.command("Auto Fix");
+    await error().waitFor({ state: "detached" });
+    await line(/intermediate_size":\s256/).waitFor();
+  });
+
+  it("keeps markup as text", async () => {
+    await select("silu");
+    await editor.page.keyboard.insertText("<b>[x](command:y)</b>");
+    await error().waitFor();
+    await press("Control+K", "Control+I");
+    expect(await hover("SparseLens").innerText()).toContain("<b>[x](command:y)</b>");
+    expect(await hover("SparseLens").locator("b, a[data-href*='command:y']").count()).toBe(0);
+    await editor.command("File: Revert File");
+  });
+});
+
+describe("a recipe", () => {
+  it("is completed and checked as it is typed", async () => {
+    await editor.open(RECIPE);
+    await lens("Run all 2").waitFor();
+    await select("sparsity");
+    await press("End", "Enter");
+    await type("excl");
+    await suggestion("exclude").waitFor();
+    await press("Enter");
+    await suggestion("self_attn").waitFor();
+    await editor.screenshot("recipe-completion");
+    await type("q_prj");
+    await press("Escape");
+    await lens("1 problem").waitFor();
+    await press("Control+K", "Control+I");
+    expect(await hover("SparseLens").innerText()).toContain("Did you mean q_proj?");
+    await editor.command("Auto Fix");
+    await line(/exclude:\sq_proj.*6\slayers/).waitFor();
+    await press("Control+S");
+  });
+
+  it("is previewed with the targets and size of a dry run", async () => {
+    await lens("Preview: 36 of 42").click();
+    const preview = editor.webview();
+    await preview.getByRole("link", { name: "50pct" }).click();
+    await preview.getByRole("heading", { name: "50pct" }).waitFor();
+    const [, { layers, estimate, sparsity }] = (await editor.cli("run", RECIPE, "--dry-run")).runs;
+    const shown = ({ target }) =>
+      target === null ? "dense" : target.includes(":") ? target : formatShare(target);
+    expect(await preview.locator(".layers td").allInnerTexts()).toEqual(layers.map(shown));
+    const facts = await preview.locator("dl").innerText();
+    expect(facts).toContain(`→ ${formatBytes(estimate.outputBytes)}`);
+    expect(facts).toContain(formatShare(sparsity));
+    await editor.screenshot("recipe-light");
+    expect(editor.violations).toEqual([]);
+  });
+
+  it("runs from its lens, and the command line then finds nothing left to do", async () => {
+    await lens("Run all 2").click();
+    await editor.toast("Finished the 2 runs").waitFor();
+    await lens("Up to date").waitFor();
+    await editor.theme("dark");
+    await editor.webview().getByText("It is up to date.").waitFor();
+    await editor.screenshot("recipe-dark");
+    const made = ["25pct", "50pct"].map((label) =>
+      JSON.parse(editor.read(`pruned/tiny-${label}/sparselens-run.json`)),
+    );
+    expect((await editor.cli("run", RECIPE)).runs).toEqual(made);
+
+    await editor.command("View: Close All Editors");
+    await editor.open("model/config.json");
+    expect(await lens("Last run").innerText()).toContain(formatShare(made[1].sparsity));
+    await editor.screenshot("config-dark");
+  });
+
+  it("takes a layer's target from the heatmap, and keeps its comments", async () => {
+    const before = editor.read(RECIPE);
+    await editor.command("SparseLens: Show Layers");
+    const heatmap = editor.webview();
+    await heatmap.getByRole("gridcell").nth(1).click();
+    await heatmap.locator(".target input").fill("0.1");
+    await heatmap.getByRole("button", { name: "Set target" }).click();
+    const rule = "      - layers: model.layers.0.self_attn.k_proj\n        sparsity: 0.1\n";
+    await expect.poll(() => editor.read(RECIPE), { timeout: 20_000 }).toBe(before + rule);
+    await lens("Run all 2").click();
+    await editor.page.getByRole("dialog").getByText("Replace 2 earlier outputs?").waitFor();
+    await editor.screenshot("recipe-replace");
+    await press("Escape");
+    await editor.command("View: Close All Editors");
+    await editor.open("model/config.json");
+  });
+
+  it("is started for a model, ready to run", async () => {
+    await editor.command("SparseLens: New Recipe");
+    await lens("Preview: 42 of 42").waitFor();
+    await editor.screenshot("recipe-new");
+    expect(existsSync(editor.path("model.sparselens.yaml"))).toBe(true);
+  });
+});
+
+it("leaves another config.json alone", async () => {
+  await editor.open("server/config.json");
+  await inText(".view-line span span", "hidden_size").hover();
+  await editor.page.waitForTimeout(1000);
+  expect(
+    await editor.page.locator(".codelens-decoration a, .squiggly-error, .monaco-hover:visible").count(),
+  ).toBe(0);
+  expect(await line("hidden_size").innerText()).toMatch(/7$/);
+});
