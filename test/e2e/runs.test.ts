@@ -96,7 +96,7 @@ describe("the prune flow", () => {
     await editor.pick("Options");
     await editor.pick("group");
     await editor.question("group");
-    await editor.pick(/^row$/);
+    await editor.pick(/^row/);
     await editor.rows("group = row").waitFor();
     await editor.pick("Save as Recipe");
     await editor.page.locator(".tab.active", { hasText: "quarter.sparselens.yaml" }).waitFor();

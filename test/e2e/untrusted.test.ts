@@ -23,9 +23,11 @@ test("a model can be inspected, with no regard to the workspace's choice of Node
 test.each(["Analyze Model", "Prune Model", "Add Note"])(
   "%s is refused, and nothing is written",
   async (command) => {
+    const listing = () => readdirSync(editor.workspace, { recursive: true }).sort();
+    const before = listing();
     await editor.command(`SparseLens: ${command}`);
     await editor.toast("Trust this workspace").getByRole("button", { name: "Manage Trust" }).waitFor();
     await editor.command("Notifications: Clear All Notifications");
-    expect(readdirSync(editor.workspace).sort()).toEqual([".vscode", "calibration.txt", "model", "test.txt"]);
+    expect(listing()).toEqual(before);
   },
 );

@@ -16,7 +16,7 @@ export function useEditor(options: EditorOptions, started: (editor: Editor) => u
 }
 
 export const eventually = <Value>(check: () => Value, interval = 100) =>
-  vi.waitFor(check, { timeout: 60_000, interval });
+  vi.waitFor(check, { timeout: 30_000, interval });
 
 export async function showSideBar(editor: Editor): Promise<void> {
   await editor.page.locator('.activitybar [aria-label^="SparseLens"]').first().click();

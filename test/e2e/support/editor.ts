@@ -155,10 +155,10 @@ export class Editor {
     await this.page.getByRole("menuitem", { name: item }).click({ delay: 150 });
   }
 
-  /** The document inside the visible webview. With several side by side, give its index. */
+  /** The document inside our visible webview. With several side by side, give its index. */
   webview(index = 0): FrameLocator {
     return this.page
-      .locator("iframe.webview.ready:visible")
+      .locator('iframe.webview.ready[src*="extensionId=sparselens"]:visible')
       .nth(index)
       .contentFrame()
       .frameLocator("#active-frame");
