@@ -57,8 +57,10 @@ test.each(RUNS)("%s's gradients match PyTorch, %s", async (name, _, memory) => {
   expect(loss).toBeCloseTo(torch[name].loss, 5);
   for (const [parameter, gradient] of gradients) {
     // Softmax ignores a shift that all keys share, so this gradient is rounding noise on both sides.
-    if (parameter.endsWith("key.bias")) expect(Math.hypot(...gradient.data)).toBeLessThan(1e-6);
-    else expectClose(gradient, torch[name].gradients[parameter], 1e-4);
+    const [expected, tolerance] = parameter.endsWith("key.bias")
+      ? [gradient.data.map(() => 0), 1e-6 / Math.sqrt(gradient.data.length)]
+      : [torch[name].gradients[parameter], 1e-4];
+    expectClose(gradient, expected, tolerance);
   }
 });
 

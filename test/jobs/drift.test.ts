@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import path from "node:path";
-import { expect, test } from "vitest";
+import { test } from "vitest";
 import { inMemory } from "../../src/data/dataset";
 import { correctDrift } from "../../src/jobs/prune/drift";
 import { InputMeter } from "../../src/calibration/measure";

@@ -7,7 +7,7 @@ import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import type { PrunedLayer } from "../reports";
 
-const scoreOnly = ({ predictions: _, ...figures }: Scored): Score => figures;
+const scoreOnly = ({ predictions: _count, ...figures }: Scored): Score => figures;
 
 /** Scores the input and the output on the same data. With no labels, the input is the reference. */
 export async function scoreBoth(
