@@ -116,7 +116,7 @@ describe("notes", () => {
     await editor.page.getByRole("button", { name: "Save Note" }).click();
     expect(await editor.page.locator(".review-comment .comment-body").innerText()).toBe(MARKUP);
     expect(editor.read("notes/model.sparselens.md")).toContain(
-      `### [head_dim](../model/config.json#L10)\n\n${MARKUP}`,
+      `Open [head_dim](../model/config.json#L10).\n\n${MARKUP}`,
     );
 
     editor.write(

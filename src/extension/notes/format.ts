@@ -1,15 +1,17 @@
 import path from "node:path";
 import { parse, stringify } from "yaml";
+import { escapeMarkdown } from "../ui/plain-text";
 import { mainFileOf } from "../workspace/model-files";
 import { type Anchor, labelOf, linksIn, linkTo, relativeTo } from "./links";
 
 // A notebook is a Markdown file: front matter, a generated opening, and then the user's notes under
-// headings that link to what they are about. After it is created, text is only ever inserted.
+// headings, each with a link to what they are about. After it is created, text is only ever inserted.
 
 const VERSION = 1;
 const FRONT_MATTER = /^\uFEFF?---\r?\n([^]*?)\r?\n---(?:\r?\n|$)/;
-const HEADING = /^#{2,6} +(.*?)[ \t]*$/gm;
-const GENERAL_HEADING = "Notes";
+const GENERAL_HEADING = "## Notes";
+/** A link has its own line below the heading: in one, a Ctrl-click would also go to the heading's definition. */
+const HEADING = new RegExp(String.raw`^(?:${GENERAL_HEADING}|#{2,6} .*\s+^Open (\[.*\))\.)[ \t]*$`, "gm");
 
 /** What a notebook is about: a run, or with no `run` the model itself. */
 export interface Subject {
@@ -37,7 +39,7 @@ export function newNotebook(file: string, { model, run }: Subject, opening: stri
     model: relativeTo(file, model),
     ...(run && { run: run.id, record: relativeTo(file, run.record) }),
   };
-  return `---\n${stringify(head, { lineWidth: 0 })}---\n\n${opening}\n\n## ${GENERAL_HEADING}\n`;
+  return `---\n${stringify(head, { lineWidth: 0 })}---\n\n${opening}\n\n${GENERAL_HEADING}\n`;
 }
 
 export function parseNotebook(file: string, text: string): Notebook {
@@ -62,9 +64,9 @@ export function parseNotebook(file: string, text: string): Notebook {
 
 /** Headings of the user's own do not end a section. */
 function sectionsIn(file: string, text: string): Section[] {
-  const headings = [...text.matchAll(HEADING)].flatMap(({ 0: whole, 1: title, index }) => {
-    const [{ layer, line, key } = {} as Anchor] = linksIn(file, title!);
-    const ours = title === GENERAL_HEADING || layer !== undefined || line !== undefined;
+  const headings = [...text.matchAll(HEADING)].flatMap(({ 0: whole, 1: link, index }) => {
+    const [{ layer, line, key } = {} as Anchor] = linksIn(file, link ?? "");
+    const ours = link === undefined || layer !== undefined || line !== undefined;
     return ours ? [{ anchor: { layer, line, key }, start: index, bodyStart: index + whole.length }] : [];
   });
   return headings.map(({ anchor, start, bodyStart }, index) => {
@@ -88,6 +90,8 @@ export function insertion(
   const label = labelOf(anchor);
   const target = anchor.layer !== undefined && run ? run.record : mainFileOf(model);
   const heading =
-    label === undefined ? `## ${GENERAL_HEADING}` : `### ${linkTo(file, target, label, anchor)}`;
+    label === undefined
+      ? GENERAL_HEADING
+      : `### ${escapeMarkdown(label)}\n\nOpen ${linkTo(file, target, label, anchor)}.`;
   return { offset: text.trimEnd().length, text: `\n\n${heading}\n\n${words}` };
 }

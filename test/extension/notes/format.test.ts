@@ -35,7 +35,7 @@ test("words go under their own heading, wherever it is", () => {
     ["a.b", "first\n\nfourth"],
     ["head_dim", "second"],
   ]);
-  expect(text).toContain("### [head_dim](../my%20model%20%28v2%29/config.json#L4)");
+  expect(text).toContain("### head_dim\n\nOpen [head_dim](../my%20model%20%28v2%29/config.json#L4).");
 });
 
 test("a file with Windows line ends and a byte order mark reads the same", () => {
