@@ -12,6 +12,19 @@ const panels = readdirSync("webview")
   .map((name) => ({ in: `webview/${name}/main.ts`, out: name }))
   .filter((entry) => existsSync(entry.in));
 
+// Every `import * as vscode` would copy the API's hundreds of members at activation. Inherited ones are not copied.
+const inheritedVscode = {
+  name: "inherited-vscode",
+  setup({ onResolve, onLoad }) {
+    onResolve({ filter: /^vscode$/ }, ({ path, namespace }) =>
+      namespace === "inherited" ? { path, external: true } : { path, namespace: "inherited" },
+    );
+    onLoad({ filter: /^/, namespace: "inherited" }, () => ({
+      contents: 'module.exports = Object.create(require("vscode"));',
+    }));
+  },
+};
+
 await buildKernels();
 const bundles = await Promise.all([
   build({
@@ -21,7 +34,8 @@ const bundles = await Promise.all([
     platform: "node",
     target: "node20",
     mainFields: ["module", "main"],
-    external: ["vscode", "onnxruntime-node"],
+    external: ["onnxruntime-node"],
+    plugins: [inheritedVscode],
   }),
   build({ ...shared, entryPoints: panels, outdir: "dist/webview", loader: { ".ttf": "file" }, minify: true }),
 ]);

@@ -7,6 +7,7 @@ import { Analyses, FORWARD_METRICS } from "./analyses";
 import { ComparisonPanel } from "./comparison-panel";
 import { HEATMAP, Heatmaps } from "./heatmaps";
 import { PreferencesPanel } from "./preferences-panel";
+import { isBlendable } from "./sheets";
 
 /** Menus pass their selection where a link passes a layer's name. */
 const layerIn = (argument: unknown) => (typeof argument === "string" ? argument : undefined);
@@ -37,7 +38,7 @@ export function registerPanels(services: Services): void {
   );
   commands.register("sparselens.blendRun", async (argument: RunArgument) => {
     requireTrust();
-    await preferences.show(await runs.choose(argument));
+    await preferences.show(await runs.choose(argument, isBlendable));
   });
 
   context.subscriptions.push(

@@ -48,8 +48,8 @@ export class RunIndex implements vscode.Disposable {
     return (await this.all()).filter(({ record }) => record.input.path === model);
   }
 
-  /** The argument's run, else the only one, else the user's pick. May throw Cancelled. */
-  async choose(argument?: RunArgument): Promise<Run> {
+  /** The argument's run, else the only one, else the user's pick. Runs that `suit` are offered alone. May throw Cancelled. */
+  async choose(argument?: RunArgument, suits: (record: RunRecord) => boolean = () => true): Promise<Run> {
     const given =
       argument instanceof vscode.Uri
         ? argument.fsPath
@@ -57,7 +57,11 @@ export class RunIndex implements vscode.Disposable {
           ? argument
           : argument?.run;
     if (given) return this.at(given);
-    const runs = await this.all();
+    // A pick does not follow the watcher, which may not have reported the latest run yet.
+    await this.index.refresh();
+    const all = await this.all();
+    const suitable = all.filter(({ record }) => suits(record));
+    const runs = suitable.length > 0 ? suitable : all;
     if (runs.length === 1) return runs[0]!;
     if (runs.length === 0)
       throw new UserError({

@@ -248,7 +248,6 @@ describe("runs", () => {
     await prune("mosp", ...flags, "--include", "layers.0.self_attn");
     await editor.command("View: Close All Editors");
     await editor.command("SparseLens: Choose a MOSP Preference");
-    await editor.pick(/^mosp/);
     await button("70% : 30%").click({ timeout: 120_000 });
     await panel().getByRole("slider", { name: "test.txt" }).press("ArrowRight");
     await expectDrawn(panel().locator("canvas"));
