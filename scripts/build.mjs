@@ -4,7 +4,7 @@ import { build } from "esbuild";
 import buildKernels from "./build-kernels.mjs";
 import { thirdPartyNotices } from "./notices.mjs";
 
-const shared = { bundle: true, logLevel: "warning", sourcemap: true, minifyWhitespace: true, metafile: true };
+const shared = { bundle: true, logLevel: "warning", sourcemap: true, metafile: true };
 
 const programs = ["cli", "worker", "extension"].map((name) => ({ in: `src/${name}/main.ts`, out: name }));
 
@@ -30,6 +30,9 @@ const bundles = await Promise.all([
   build({
     ...shared,
     entryPoints: programs,
+    // Names stay, for stack traces in bug reports.
+    minifyWhitespace: true,
+    minifySyntax: true,
     outdir: "dist",
     platform: "node",
     target: "node20",

@@ -37,6 +37,22 @@ const rows = [["Measure", "Time", "Goal"]];
 const report = (what: string, ms: number, goal: number) =>
   rows.push([what, `${ms.toFixed(0)} ms`, `under ${goal} ms`]);
 
+/** As the editor reports it, with loading the code. */
+async function activationTime(editor: Editor): Promise<number> {
+  await editor.command("Developer: Show Running Extensions");
+  const row = editor.page.locator(".runtime-extensions-editor .extension", { hasText: "SparseLens" });
+  return Number(/(\d+)ms/.exec(await row.innerText())![1]);
+}
+
+/** With no model in the workspace, the extension waits for a YAML or JSON file to be opened. */
+async function measureLateActivation(editor: Editor) {
+  editor.write("plain.yaml", "");
+  await editor.page.waitForTimeout(5000);
+  await editor.open("plain.yaml");
+  await editor.page.waitForTimeout(2000);
+  report("Activation, in an open window", await activationTime(editor), 100);
+}
+
 async function measure(editor: Editor) {
   const { page } = editor;
   let laps = 0;
@@ -53,9 +69,7 @@ async function measure(editor: Editor) {
 
   // VS Code's own JSON support starts in the same host. It does so here, before anything is measured.
   await editor.open("plain.json");
-  await editor.command("Developer: Show Running Extensions");
-  const row = page.locator(".runtime-extensions-editor .extension", { hasText: "SparseLens" });
-  report("Activation, with loading the code", Number(/(\d+)ms/.exec(await row.innerText())![1]), 100);
+  report("Activation, while the window opens", await activationTime(editor), 100);
   await page.waitForTimeout(3000);
 
   await longestBlock("opening a 7B config", () => editor.open("llama-7b/config.json"));
@@ -84,6 +98,8 @@ async function measure(editor: Editor) {
 }
 
 async function main() {
+  const empty = await Editor.start({ sample: false });
+  await measureLateActivation(empty).finally(() => empty.stop());
   const editor = await Editor.start({
     alongside: path.join(__dirname, "host-probe"),
     prepare(workspace) {

@@ -1,4 +1,3 @@
-import picomatch from "picomatch";
 import * as vscode from "vscode";
 import { messageOf } from "../../core/errors";
 import { PARTIAL_SUFFIX } from "../../jobs/run-record";
@@ -77,6 +76,7 @@ export class FileIndex<Item> implements vscode.Disposable {
     this.touched.clear();
     this.settling = undefined;
     if (touched.length > MAX_SINGLE_EVENTS) return this.refresh();
+    const { default: picomatch } = await import("picomatch"); // Kept out of activation.
     const matches = picomatch(this.options.glob, { dot: true });
     const foreign = picomatch(FOREIGN_FOLDERS, { dot: true });
     const ours = touched.filter((uri) => !foreign(vscode.workspace.asRelativePath(uri, false)));
