@@ -32,6 +32,7 @@ done
 # Native modules build against this Node's own headers, so nothing more is downloaded.
 npm_config_nodedir=$(node -p 'path.resolve(process.execPath, "../..")')
 export npm_config_nodedir JOBS=max
+export npm_config_ignore_scripts=false # `npm run` passes our own .npmrc down.
 npm_config_build_from_source=true npm rebuild argon2
 cd lib/vscode
 npm rebuild @vscode/spdlog native-watchdog

@@ -5,7 +5,7 @@ import { cliJson } from "../support/cli";
 import { judge, smolLm2Path } from "../support/python";
 import { sharedPath, tempFolder } from "../support/shared";
 
-// Calibration is short here. `npm run bench -- --all` measures quality at full size, beside llm-compressor.
+// Calibration is short here. `npm run bench:methods` measures quality at full size, beside llm-compressor.
 test("real models, dense and pruned, have transformers' perplexity and exactly the promised zeros", async () => {
   const at = (
     (folder) => (name) =>
@@ -32,7 +32,7 @@ test("real models, dense and pruned, have transformers' perplexity and exactly t
   const jobs = [
     { folder: sharedPath("models/TinyStories-656K"), samples: 8, seqLen: 512 },
     { folder: at("dense"), samples: 2, seqLen: 512 },
-    { folder: at("wanda"), samples: 1, seqLen: 256 },
+    { folder: at("wanda"), source: at("dense"), samples: 1, seqLen: 256 },
     { folder: at("sparsegpt"), samples: 1, seqLen: 256 },
   ];
   const verdicts = await judge("smollm2.py", { text: at("test.txt"), jobs });
@@ -50,6 +50,6 @@ test("real models, dense and pruned, have transformers' perplexity and exactly t
     expect(verdicts[index].faults, folder).toEqual([]);
     expect(Math.abs(perplexity / verdicts[index].perplexity - 1), folder).toBeLessThan(1e-3);
   }
-  expect(verdicts[2]).toMatchObject({ shares: [0.5], perGroup: [2] });
+  expect(verdicts[2].groupsOffPattern).toBe(0);
   expect(verdicts[3].shares).toEqual([0.5]);
 });
