@@ -24,7 +24,7 @@ const ENTRIES = [
   { method: "thanos", beats: "sparsegpt" },
   { method: "ace", beats: "wanda" },
   { method: "prox24", beats: "sparsegpt", targets: ["2:4"] },
-  { method: "oats", beats: "sparsegpt" },
+  { method: "oats", beats: "sparsegpt", keepsMoreAt: "2:4" },
   { method: "moonshot", beats: "sparsegpt" },
   { method: "sparsegpt --refine 30", beats: "sparsegpt", on: onStories },
   { method: "sparsegpt --budget owl", beats: "sparsegpt", targets: ["0.5"], on: onStories },
@@ -64,6 +64,7 @@ function rowsFor(subject, results) {
     const cells = (format) =>
       runs.map((run, index) => (run ? format(run) : targets.includes(TARGETS[index]) ? "not run" : "-"));
     const holds = runs.map((run, index) => {
+      if (entry.keepsMoreAt === TARGETS[index]) return "keeps more";
       const baseline = resultOf(beats, TARGETS[index]);
       return run && baseline ? (run.perplexity < baseline.perplexity ? "yes" : "no") : "-";
     });

@@ -35,7 +35,6 @@ function checkpointOf(
   const { path, config } = source;
   const stored = new Map(tensorsOf(source).map((tensor) => [tensor.name, tensor]));
   const outputFormats = FORMATS.filter((candidate) => writers[candidate]);
-  let loaded: ReturnType<typeof tokenizer> | undefined;
 
   function find(name: string) {
     const tensor = stored.get(name);
@@ -67,7 +66,8 @@ function checkpointOf(
       const smaller = resizedSource(source, sizes, shapes);
       return checkpointOf(smaller, { format, files, tokenizer }, { hf: hfWriter(smaller) });
     },
-    tokenizer: () => (loaded ??= tokenizer()),
+    // Not kept: its many small objects would slow every garbage collection of a long run.
+    tokenizer,
     savedPrecision: (name, options) => writerOf(options.format).precisionOf(find(name), options.precision),
     savedBytes: (changed, options) => writerOf(options.format).size(changed, options.precision),
     save: async (options) =>
