@@ -1,8 +1,5 @@
 // Trains a small Mamba on the sample's text, prunes it in each of SparseSSM's forms, and prints perplexities.
-//   npm run build && npx tsx test/bench/sparsessm.ts
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
 import path from "node:path";
 import { Random } from "../../src/core/random";
 import { silent } from "../../src/core/reporter";
@@ -14,12 +11,12 @@ import { openModel } from "../../src/models/open";
 import { Runtime } from "../../src/runtime/runtime";
 import { train } from "../../src/training";
 import { writeTinyModel } from "../support/tiny-models";
+import { publishTable, scratch } from "./support";
 
 const SIZES = { hidden_size: 48, num_hidden_layers: 3, state_size: 16, time_step_rank: 4 };
 const [STEPS, BATCH, TOKENS] = [Number(process.argv[2] ?? 400), 8, 64];
 const project = (file) => path.resolve(__dirname, "../..", file);
 const [TRAINING, TEST] = [project("media/sample/calibration.txt"), project("media/sample/test.txt")];
-const root = mkdtempSync(path.join(tmpdir(), "sparselens-bench-"));
 let outputs = 0;
 
 function sparselens(...words) {
@@ -32,7 +29,7 @@ function sparselens(...words) {
 
 /** Saves the model with some tensors replaced, and returns the folder. */
 async function savedWith(model, has, read) {
-  const folder = path.join(root, String(outputs++));
+  const folder = path.join(scratch, String(outputs++));
   await model.save({ format: "hf", path: folder, changes: { has, read } });
   return folder;
 }
@@ -45,7 +42,7 @@ function initialValue(name, index, given, random) {
 }
 
 async function trainedMamba() {
-  const model = await openModel(await writeTinyModel(path.join(root, "random"), "mamba", SIZES));
+  const model = await openModel(await writeTinyModel(path.join(scratch, "random"), "mamba", SIZES));
   const { data } = await loadData(
     model,
     { files: [TRAINING], samples: 640, seqLen: TOKENS },
@@ -94,7 +91,7 @@ async function withTransitionBy(folder, target, scoreOf) {
 }
 
 function pruned(folder, method, target, ...options) {
-  const out = path.join(root, String(outputs++));
+  const out = path.join(scratch, String(outputs++));
   const flags = [
     target.includes(":") ? "--pattern" : "--sparsity",
     target,
@@ -130,14 +127,19 @@ async function main() {
   };
   const perplexityOf = (folder) =>
     sparselens("eval", folder, "--data", TEST, "--samples", "128").perplexity.toFixed(2);
-  console.log(`Dense: ${perplexityOf(dense)}\n\n| Pruned | 50% | 75% | 2:4 |\n| --- | --- | --- | --- |`);
+  const densePerplexity = perplexityOf(dense);
+  const rows = [
+    ["Pruned", "50%", "75%", "2:4"],
+    ["Nothing", ...Array(3).fill(densePerplexity)],
+  ];
   for (const [name, make] of Object.entries(variants)) {
     const cells = [];
     for (const target of ["0.5", "0.75", "2:4"]) {
       cells.push(name.startsWith("States") && target === "2:4" ? "" : perplexityOf(await make(target)));
     }
-    console.log(`| ${name} | ${cells.join(" | ")} |`);
+    rows.push([name, ...cells]);
   }
+  publishTable("sparsessm", rows);
 }
 
-void main().finally(() => rmSync(root, { recursive: true, force: true }));
+void main();

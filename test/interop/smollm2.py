@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+from pathlib import Path
 
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -24,17 +25,14 @@ def zeros_of(folder, source):
 
 
 @torch.no_grad()
-def judge(folder, text, samples, length, source):
+def judge(folder, text, samples, seqLen, source=None):
     model, info = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
-    ids = AutoTokenizer.from_pretrained(folder)(text, return_tensors="pt").input_ids[0]
-    windows = ids[: samples * length].view(samples, length)
+    ids = AutoTokenizer.from_pretrained(folder)(Path(text).read_text("utf-8"), return_tensors="pt").input_ids[0]
+    windows = ids[: samples * seqLen].view(samples, seqLen)
     faults = [str(key) for kind in ("missing_keys", "unexpected_keys", "mismatched_keys") for key in info[kind]]
     zeros[folder] = zeros_in_fours(model)
     return {"faults": faults, "perplexity": math.exp(model(windows, labels=windows).loss), **zeros_of(folder, source or folder)}
 
 
 zeros = {}
-request = json.load(sys.stdin)
-with open(request["text"], encoding="utf-8") as file:
-    text = file.read()
-print(json.dumps([judge(job["folder"], text, job["samples"], job["seqLen"], job.get("source")) for job in request["jobs"]]))
+print(json.dumps([judge(**job) for job in json.load(sys.stdin)]))

@@ -11,7 +11,10 @@ test("real models, dense and pruned, have transformers' perplexity and exactly t
     (folder) => (name) =>
       path.join(folder, name)
   )(tempFolder());
-  writeFileSync(at("test.txt"), readFileSync(sharedPath("text/wiki.test.raw"), "utf8").slice(0, 30_000));
+  const [wiki, stories] = ["wiki.test.raw", "tinystories.txt"].map((name) => {
+    writeFileSync(at(name), readFileSync(sharedPath("text", name), "utf8").slice(0, 30_000));
+    return at(name);
+  });
   await cliJson("export", smolLm2Path(), "--format", "hf", "--out", at("dense"));
   const data = ["--calibration", sharedPath("text/wiki.valid.raw"), "--samples", 2, "--seq-len", 128];
   await cliJson("prune", at("dense"), "--method", "wanda", "--pattern", "2:4", data, "--out", at("wanda"));
@@ -30,18 +33,18 @@ test("real models, dense and pruned, have transformers' perplexity and exactly t
   );
 
   const jobs = [
-    { folder: sharedPath("models/TinyStories-656K"), samples: 8, seqLen: 512 },
-    { folder: at("dense"), samples: 2, seqLen: 512 },
-    { folder: at("wanda"), source: at("dense"), samples: 1, seqLen: 256 },
-    { folder: at("sparsegpt"), samples: 1, seqLen: 256 },
+    { folder: sharedPath("models/TinyStories-656K"), text: stories, samples: 8, seqLen: 512 },
+    { folder: at("dense"), text: wiki, samples: 2, seqLen: 512 },
+    { folder: at("wanda"), source: at("dense"), text: wiki, samples: 1, seqLen: 256 },
+    { folder: at("sparsegpt"), text: wiki, samples: 1, seqLen: 256 },
   ];
-  const verdicts = await judge("smollm2.py", { text: at("test.txt"), jobs });
-  for (const [index, { folder, samples, seqLen }] of jobs.entries()) {
+  const verdicts = await judge("smollm2.py", jobs);
+  for (const [index, { folder, text, samples, seqLen }] of jobs.entries()) {
     const { perplexity } = await cliJson(
       "eval",
       folder,
       "--data",
-      at("test.txt"),
+      text,
       "--samples",
       samples,
       "--seq-len",
