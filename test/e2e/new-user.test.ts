@@ -50,7 +50,7 @@ test("the walkthrough opens the sample, and its heatmap shows what the command l
 
 test("Enter three times prunes it, to the same bytes as the command line", async () => {
   await follow("Prune it", "Prune Model…");
-  for (const row of ["Wanda", "2:4", "Zeros alone make it neither smaller nor faster"]) {
+  for (const row of ["Wanda", "keep 2 of every 4", "Zeros alone make it neither smaller nor faster"]) {
     await editor.rows(row).first().waitFor();
     await editor.page.keyboard.press("Enter");
   }
