@@ -33,9 +33,10 @@ function writeSparseCheckpoint(folder: string) {
   truncateSync(weights, header.length + total(tensors.map(tensorBytes)));
 }
 
-const rows = [["Measure", "Time", "Goal"]];
+const ROUNDS = 3;
+const figures = new Map();
 const report = (what: string, ms: number, goal: number) =>
-  rows.push([what, `${ms.toFixed(0)} ms`, `under ${goal} ms`]);
+  figures.set(what, { goal, times: [...(figures.get(what)?.times ?? []), ms] });
 
 /** As the editor reports it, with loading the code. */
 async function activationTime(editor: Editor): Promise<number> {
@@ -59,12 +60,14 @@ async function measure(editor: Editor) {
   const lap = async () => {
     await editor.command("Bench: Lap");
     const text = await page.locator(".statusbar-item", { hasText: `Lap ${++laps}:` }).innerText();
-    return Number(/([\d.]+) ms/.exec(text)![1]);
+    return text.match(/\d+(?= ms)/g)!.map(Number);
   };
   const longestBlock = async (what: string, act: () => Promise<unknown>) => {
     await lap();
     await act();
-    report(`Longest block, ${what}`, await lap(), 50);
+    const [stall, cpu] = await lap();
+    report(`Longest block, ${what}`, stall, 50);
+    report(`The same in CPU time, ${what}`, cpu, 50);
   };
 
   // VS Code's own JSON support starts in the same host. It does so here, before anything is measured.
@@ -97,7 +100,7 @@ async function measure(editor: Editor) {
   });
 }
 
-async function main() {
+async function round() {
   const empty = await Editor.start({ sample: false });
   await measureLateActivation(empty).finally(() => empty.stop());
   const editor = await Editor.start({
@@ -108,7 +111,20 @@ async function main() {
     },
   });
   await measure(editor).finally(() => editor.stop());
-  publishTable("editor", rows);
+}
+
+async function main() {
+  for (let done = 0; done < ROUNDS; done++) await round();
+  const rows = [...figures].map(([what, { goal, times }]) => {
+    const sorted = times.map(Math.round).sort((a, b) => a - b);
+    return [
+      what,
+      `${sorted[(ROUNDS - 1) / 2]} ms`,
+      `${sorted[0]} to ${sorted.at(-1)} ms`,
+      `under ${goal} ms`,
+    ];
+  });
+  publishTable("editor", [["Measure", "Median", "Range", "Goal"], ...rows]);
 }
 
 void main();
