@@ -9,7 +9,7 @@ async function main() {
   const calibration = [realData("text/wiki.valid.raw"), sums].flatMap((file) => ["--calibration", file]);
   const tests = [realData("text/wiki.test.raw"), otherSums];
   const base = path.join(scratch, "base");
-  const how = ["--method", "mosp", "--sparsity", 0.5, "--samples", 64, "--seq-len", 128];
+  const how = ["--method", "mosp", "--sparsity", 0.5, "--samples", 128, "--seq-len", 128];
   await sparselens("prune", model, how, calibration, "--out", base);
 
   const rows = [["Model", "WikiText-2", "GSM8K"]];
