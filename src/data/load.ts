@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { createReadStream } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import path from "node:path";
+import { statOrNothing } from "../core/files";
 import { UserError } from "../core/errors";
 import { plural } from "../core/humanize";
 import type { Reporter } from "../core/reporter";
@@ -63,7 +64,7 @@ async function checkOptions({ files, samples }: DataOptions, purpose: Purpose, k
     });
   }
   for (const file of files) {
-    const found = await stat(file).catch(() => undefined);
+    const found = await statOrNothing(file);
     if (!found)
       throw new UserError({ problem: `The ${purpose} data ${file} does not exist.`, fix: "Check the path." });
     if (kind === "text" && found.isDirectory()) {

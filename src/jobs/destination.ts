@@ -1,7 +1,9 @@
-import { mkdir, readdir, realpath, rename, rm, stat } from "node:fs/promises";
+import { mkdir, readdir, realpath, rename, rm } from "node:fs/promises";
 import path from "node:path";
+import { statOrNothing } from "../core/files";
 import { UserError } from "../core/errors";
 import type { Format, Model, Precision } from "../models/model";
+import { COMPANION_NAMES } from "../models/onnx/companions";
 import type { OutputOptions } from "./requests";
 import { companionOf, FACTORS_NAME, RECORD_NAME } from "./run-record";
 
@@ -12,8 +14,6 @@ export interface Destination {
   readonly precision?: Precision;
   readonly force?: boolean;
 }
-
-const statIfThere = (file: string) => stat(file).catch(() => undefined);
 
 /** The format that is asked for, or else the one that the name implies: with no suffix, a folder. */
 export function destinationOf(
@@ -51,7 +51,7 @@ export async function requireWritable(
   model: Model,
   { path: out, format, force }: Destination,
 ): Promise<void> {
-  const existing = await statIfThere(out);
+  const existing = await statOrNothing(out);
   if (!existing) return;
   const real = await realpath(out);
   const inputs = await Promise.all([model.path, ...model.files].map((file) => realpath(file)));
@@ -79,14 +79,7 @@ export async function stage(folder: string, destination: Destination): Promise<s
 }
 
 /** Files beside an output file that would describe the model that was there before. */
-const COMPANIONS = [
-  RECORD_NAME,
-  FACTORS_NAME,
-  "config.json",
-  "preprocessor_config.json",
-  "tokenizer.json",
-  "tokenizer_config.json",
-];
+const COMPANIONS = [RECORD_NAME, FACTORS_NAME, ...COMPANION_NAMES];
 
 /** Moves a finished output into place. It appears by one rename, so it is there whole or not at all. */
 export async function publish(model: Model, staged: string, destination: Destination): Promise<void> {
@@ -107,7 +100,7 @@ const MODEL_FILE =
 
 /** Replaces the model in a folder, keeping whatever else the user has put there. */
 async function publishFolder(staged: string, out: string): Promise<void> {
-  if (!(await statIfThere(out))) return rename(staged, out);
+  if (!(await statOrNothing(out))) return rename(staged, out);
   const replaced = `${out}.sparselens-replaced`;
   const fresh = new Set(await readdir(staged));
   await rename(out, replaced);

@@ -62,7 +62,7 @@ export class EngineWorker {
     const child = fork(script, {
       cwd,
       execPath: node,
-      execArgv: ["--expose-gc"],
+      execArgv: [],
       env: { ...WORKER_ENV, ...process.env },
       serialization: "advanced",
       stdio: ["ignore", "ignore", "pipe", "ipc"],

@@ -1,8 +1,8 @@
 import { execFile } from "node:child_process";
 import path from "node:path";
 import { promisify } from "node:util";
+import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
-import { statOrNothing } from "../workspace/paths";
 
 const OLDEST = { major: 20, minor: 19 };
 const PROBE_TIMEOUT_MS = 5000;

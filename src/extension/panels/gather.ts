@@ -1,7 +1,7 @@
+import { statOrNothing } from "../../core/files";
 import type { Note } from "../notes/store";
 import type { Services } from "../services";
 import { mainFileOf } from "../workspace/model-files";
-import { statOrNothing } from "../workspace/paths";
 import type { Analyses } from "./analyses";
 import type { HeatmapView, Sheet, Subject } from "./heatmap-messages";
 import { modelSource, runSource, type Source, staleness } from "./sheets";

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { readdir } from "node:fs/promises";
 import path from "node:path";
-import { statOrNothing } from "../workspace/paths";
+import { statOrNothing } from "../../core/files";
 
 /** Each file's size and time of change, by path: enough to tell that it changed, without reading it. */
 export type Stamps = Record<string, string>;

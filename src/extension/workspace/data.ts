@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import * as vscode from "vscode";
+import { statOrNothing } from "../../core/files";
 import { formatBytes } from "../../core/humanize";
 import type { DataOptions } from "../../data/dataset";
 import type { DataPurpose, Settings } from "../settings";
@@ -8,7 +9,6 @@ import { withoutIcons } from "../ui/plain-text";
 import { DATA_EXTENSIONS, dataBeside, looksLikeData } from "./data-files";
 import { FOREIGN_FOLDERS } from "./file-index";
 import { displayPath, homeOf } from "./folders";
-import { statOrNothing } from "./paths";
 
 const MAX_CANDIDATES = 200;
 

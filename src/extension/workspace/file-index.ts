@@ -1,7 +1,8 @@
 import * as vscode from "vscode";
+import { statOrNothing } from "../../core/files";
 import { messageOf } from "../../core/errors";
 import { PARTIAL_SUFFIX } from "../../jobs/run-record";
-import { isWithin, statOrNothing } from "./paths";
+import { isWithin } from "./paths";
 
 /** Folders that hold other people's files. */
 export const FOREIGN_FOLDERS = "**/{node_modules,.git,.venv,venv,site-packages}/**";

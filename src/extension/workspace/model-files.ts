@@ -1,6 +1,6 @@
 import { readFile } from "node:fs/promises";
 import path from "node:path";
-import { statOrNothing } from "./paths";
+import { statOrNothing } from "../../core/files";
 
 const SINGLE_FILE = /\.(gguf|onnx)$/i;
 const MAX_CONFIG_BYTES = 4e6;

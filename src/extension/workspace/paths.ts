@@ -1,11 +1,8 @@
 import { existsSync } from "node:fs";
-import { stat } from "node:fs/promises";
 import path from "node:path";
 
 export const isWithin = (file: string, folder: string): boolean =>
   file === folder || file.startsWith(folder.endsWith(path.sep) ? folder : folder + path.sep);
-
-export const statOrNothing = (file: string) => stat(file).catch(() => undefined);
 
 /** `stem + extension`, or the first of `stem-2`, `stem-3`… that is not taken. */
 export function unusedPath(

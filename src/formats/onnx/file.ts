@@ -1,5 +1,6 @@
-import { readFile, stat, writeFile } from "node:fs/promises";
+import { readFile, writeFile } from "node:fs/promises";
 import path from "node:path";
+import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
 import type { AnyTensor } from "../../core/tensor";
 import {
@@ -89,7 +90,7 @@ export const externalExtents = (file: OnnxFile): Extent[] =>
 
 /** Throws unless the bytes are all there. */
 export async function checkExtent(owner: OnnxFile, { file, offset, length }: Extent): Promise<void> {
-  const found = await stat(file).catch(() => undefined);
+  const found = await statOrNothing(file);
   if (!found?.isFile()) {
     throw new UserError({
       problem: `${owner.path} keeps weights in ${file}, which is missing.`,

@@ -1,6 +1,7 @@
 import { readdir, stat } from "node:fs/promises";
 import path from "node:path";
 import { isDeepStrictEqual } from "node:util";
+import { statOrNothing } from "../../core/files";
 import { total } from "../../core/collections";
 import { CONFIG, isWeights } from "../../models/checkpoint/folder";
 import type { Model } from "../../models/model";
@@ -23,7 +24,7 @@ const essence = ({ model, steps, data, evaluation, precision }: PruneRequest): u
 /** The status time counts too, since a file that is moved into place keeps its old modification time. */
 async function changedSince(files: readonly string[], time: number): Promise<string | undefined> {
   for (const file of files) {
-    const stats = await stat(file).catch(() => undefined);
+    const stats = await statOrNothing(file);
     if (!stats || Math.floor(Math.max(stats.mtimeMs, stats.ctimeMs)) > time) return file;
   }
   return undefined;
@@ -40,7 +41,7 @@ async function isIntact({ path: out, format }: Destination, record: RunRecord): 
 }
 
 async function isVacant(out: string): Promise<boolean> {
-  const stats = await stat(out).catch(() => undefined);
+  const stats = await statOrNothing(out);
   return !stats || (stats.isDirectory() && (await readdir(out)).length === 0);
 }
 

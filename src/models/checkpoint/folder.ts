@@ -1,5 +1,6 @@
-import { readdir, realpath, stat } from "node:fs/promises";
+import { readdir, realpath } from "node:fs/promises";
 import path from "node:path";
+import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
 import { type JsonObject, readJsonObject } from "../../formats/json";
 
@@ -22,7 +23,7 @@ export const isWeights = (name: string): boolean => name.endsWith(".safetensors"
 /** The config of a Hugging Face folder, given the folder, the config itself, or a weights file beside it. */
 export async function findConfig(given: string): Promise<FoundConfig> {
   const target = path.resolve(given);
-  const found = await stat(target).catch(() => undefined);
+  const found = await statOrNothing(target);
   if (!found) {
     throw new UserError({
       problem: `${target} does not exist.`,

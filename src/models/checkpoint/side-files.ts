@@ -1,5 +1,6 @@
-import { readdir, readFile, stat } from "node:fs/promises";
+import { readdir, readFile } from "node:fs/promises";
 import path from "node:path";
+import { statOrNothing } from "../../core/files";
 import { CONFIG, staysInside } from "./folder";
 import type { SideFile } from "./source";
 
@@ -25,7 +26,7 @@ export async function findSideFiles(folder: string): Promise<SideFile[]> {
   const files: SideFile[] = [];
   for (const name of names.sort()) {
     const file = path.join(folder, name);
-    const found = await stat(file).catch(() => undefined);
+    const found = await statOrNothing(file);
     if (found?.isFile() && (await staysInside(folder, name))) {
       files.push({ name, read: () => readFile(file) });
     }

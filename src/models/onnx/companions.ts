@@ -8,8 +8,13 @@ import { type JsonObject, readJsonObject } from "../../formats/json";
 // An output is one file, in a folder that may hold other models. So the files that were beside the input
 // go with it under names of its own, such as `pruned.onnx.tokenizer.json`.
 
-const NAMES = ["config.json", "preprocessor_config.json", "tokenizer.json", "tokenizer_config.json"] as const;
-type Name = (typeof NAMES)[number];
+export const COMPANION_NAMES = [
+  "config.json",
+  "preprocessor_config.json",
+  "tokenizer.json",
+  "tokenizer_config.json",
+] as const;
+type Name = (typeof COMPANION_NAMES)[number];
 
 export const findCompanion = (model: string, name: Name): string | undefined =>
   [`${model}.${name}`, path.join(path.dirname(model), name)].find((file) => existsSync(file));
@@ -21,7 +26,7 @@ export async function readCompanion(model: string, name: Name): Promise<JsonObje
 }
 
 export async function copyCompanions(model: string, target: string): Promise<void> {
-  for (const name of NAMES) {
+  for (const name of COMPANION_NAMES) {
     const file = findCompanion(model, name);
     if (file) await copyFile(file, `${target}.${name}`, constants.COPYFILE_EXCL);
   }
