@@ -12,8 +12,7 @@ import { sparseGpt } from "./one-shot/sparsegpt";
 import { sparseSsm } from "./one-shot/sparsessm/sparsessm";
 import { thanos } from "./one-shot/thanos";
 import { wanda } from "./one-shot/wanda";
-import { iterativeMagnitude } from "./trained/iterative-magnitude";
-import { nepenthe } from "./trained/nepenthe";
+import { TRAINED_METHODS } from "./trained";
 
 /** Every method, in the order in which users see them. */
 export const METHODS: readonly Method[] = [
@@ -29,8 +28,7 @@ export const METHODS: readonly Method[] = [
   mospBlend,
   moonshot,
   sparseSsm,
-  nepenthe,
-  iterativeMagnitude,
+  ...TRAINED_METHODS,
 ];
 
 export function findMethod(id: string): Method {
