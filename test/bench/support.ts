@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus, tmpdir } from "node:os";
 import path from "node:path";
 import { total } from "../../src/core/collections";
@@ -81,12 +81,15 @@ export const targetFlags = (target) => [target.includes(":") ? "--pattern" : "--
 export const markdownTable = ([header, ...rows]) =>
   [header, header.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 
-/** Prints a table, and puts it between `<!-- name -->` and `<!-- /name -->` in docs/benchmarks.md. */
+/** Prints a table, and puts it between `<!-- name -->` and `<!-- /name -->` on the docs page that has them. */
 export function publishTable(name, rows) {
   const table = markdownTable(rows);
   console.log(`\n${table}\n\nMeasured on ${MACHINE}.`);
-  const page = path.join(ROOT, "docs/benchmarks.md");
   const section = new RegExp(`(<!-- ${name} -->)[^]*?(<!-- /${name} -->)`);
+  const page = readdirSync(path.join(ROOT, "docs"))
+    .map((file) => path.join(ROOT, "docs", file))
+    .find((file) => file.endsWith(".md") && section.test(readFileSync(file, "utf8")));
+  if (!page) throw new Error(`No page in docs has a place for the table "${name}".`);
   writeFileSync(
     page,
     readFileSync(page, "utf8").replace(section, (_, start, end) => `${start}\n\n${table}\n\n${end}`),
