@@ -4,4 +4,5 @@ export * from "./gradients";
 export * from "./layout";
 export * from "./program";
 export * from "./reductions";
+export * from "./substitute";
 export * from "./windows";

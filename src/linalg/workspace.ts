@@ -2,16 +2,19 @@ import { mapValues, total } from "../core/collections";
 import { instantiate } from "./kernels.generated.js";
 
 /** The functions that ./assembly exports. */
-type Kernel =
+export type Kernel =
+  | "adamStep"
   | "addScaled"
   | "catchUp"
   | "factorAndInvert"
   | "markLowest"
   | "markPattern"
+  | "multiplyBy"
   | "proxCells"
   | "scoreColumns"
   | "settleColumns"
   | "solveMarked"
+  | "sumSquares"
   | "transpose";
 
 const PAGE_BYTES = 1 << 16;

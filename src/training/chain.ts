@@ -14,6 +14,7 @@ import {
 import type { State } from "../models/model";
 import type { Runtime } from "../runtime/runtime";
 import { addInto } from "./in-place";
+import { keepProducts } from "./kept-products";
 
 /** One graph of a chain. Its `inputs` are the `outputs` of the link before; the last link gives a scalar `loss`. */
 export interface Link {
@@ -36,9 +37,18 @@ export interface Wanted {
   readonly names: ReadonlySet<string>;
   /** A linear summary to take inside the graph, so that the gradient itself is never copied out. */
   reduce?(gradient: Expr, name: string): Expr;
+  /** The bytes of forward products that may be kept for the backward pass. The rest is computed again. */
+  readonly keep?: number;
 }
 
+export const KEPT_BYTES = 2 ** 30;
+
 type Named = (readonly [name: string, value: Expr])[];
+
+interface Forward {
+  program: Program;
+  kept: ReadonlyMap<string, Expr>;
+}
 
 interface Backward {
   program: Program;
@@ -46,6 +56,8 @@ interface Backward {
   ofWanted: Named;
 }
 
+const valuesOf = (named: Named) => named.map(([, value]) => value);
+const outputsOf = ({ outputs }: Link) => Object.values(outputs);
 const seedName = (name: string) => `gradient/${name}`;
 
 /** The inputs of a link's graph that have one of these names. */
@@ -56,11 +68,11 @@ export function inputsAmong({ outputs }: Link, names: ReadonlySet<string>): Name
 }
 
 /**
- * A loss and its gradients, one link at a time. Only the values between links are kept: the backward pass
- * computes each link's inside again, and stops at the first link that has anything wanted.
+ * A loss and its gradients, one link at a time. The values between links are kept, and the large products
+ * that fit. The backward pass computes the rest again, and stops at the first link that has anything wanted.
  */
 export class Chain {
-  private readonly forward: Program[];
+  private readonly forward: Forward[];
   /** From the last link backwards. */
   private readonly backward: Backward[] = [];
   private readonly total: Expr;
@@ -68,36 +80,47 @@ export class Chain {
   constructor(
     runtime: Runtime,
     private readonly links: readonly Link[],
-    { names, reduce = (gradient) => gradient }: Wanted = { names: new Set() },
+    { names, reduce = (gradient) => gradient, keep = KEPT_BYTES }: Wanted = { names: new Set() },
   ) {
     this.total = links.at(-1)!.outputs.loss!;
-    this.forward = links.slice(0, -1).map(({ outputs }) => new Program(runtime, Object.values(outputs)));
+    const keptBy = new Map<number, Forward["kept"]>();
+    // On a GPU, a product is quicker to repeat than to send over the bus and back.
+    let room = runtime.device === "cpu" ? keep : 0;
 
     let seeds: (readonly [Expr, Expr])[] = [[this.total, scalar(1)]];
     for (const [index, { state, wanted }] of [...varyingInputs(links, names).entries()].reverse()) {
       const wrt = [...state, ...wanted];
-      const found = gradientsIfAny(
-        seeds,
-        wrt.map(([, value]) => value),
+      const found = gradientsIfAny(seeds, valuesOf(wrt));
+      let gradients = wrt.flatMap(([name], at): Named =>
+        found[at] ? [[name, names.has(name) ? reduce(found[at], name) : found[at]]] : [],
       );
-      const gradients = wrt.flatMap(([name], at): Named => (found[at] ? [[name, found[at]]] : []));
+      const isLast = index === links.length - 1;
+      if (!isLast) {
+        const { kept, bytes, backward } = keepProducts(outputsOf(links[index]!), valuesOf(gradients), room);
+        gradients = gradients.map(([name], at) => [name, backward[at]!]);
+        keptBy.set(index, kept);
+        room -= bytes;
+      }
       const ofState = gradients.filter(([name]) => !names.has(name));
-      const ofWanted = gradients.flatMap(([name, value]): Named =>
-        names.has(name) ? [[name, reduce(value, name)]] : [],
-      );
-      const outputs = [...ofState, ...ofWanted].map(([, value]) => value);
-      if (index === links.length - 1) outputs.push(this.total);
-      this.backward.push({ program: new Program(runtime, outputs), ofState, ofWanted });
+      const ofWanted = gradients.filter(([name]) => names.has(name));
+      const program = new Program(runtime, [...valuesOf(gradients), ...(isLast ? [this.total] : [])]);
+      this.backward.push({ program, ofState, ofWanted });
       if (ofState.length === 0) break;
       seeds = ofState.map(([name, type]) => [links[index - 1]!.outputs[name]!, input(seedName(name), type)]);
     }
+    this.forward = links.slice(0, -1).map((link, index) => {
+      const kept = keptBy.get(index) ?? new Map<string, Expr>();
+      return { program: new Program(runtime, [...outputsOf(link), ...kept.values()]), kept };
+    });
   }
 
   /** Returns the loss. A gradient may arrive in several terms, which `collect` must add up and not change. */
   async run(batch: ChainBatch, read: Read, collect?: (name: string, term: Tensor) => void): Promise<number> {
     const states = [batch.inputs];
-    for (const [index, program] of this.forward.entries()) {
+    for (const [index, { program, kept }] of this.forward.entries()) {
       const results = await program.run(await complete(program, states[index]!, read));
+      const products = Object.fromEntries([...kept].map(([name, value]) => [name, results.any(value)]));
+      states[index] = { ...states[index], ...products };
       states.push({
         ...batch.inputs,
         ...mapValues(this.links[index]!.outputs, (value) => results.any(value)),
@@ -131,8 +154,7 @@ function varyingInputs(links: readonly Link[], names: ReadonlySet<string>) {
   return links.map((link) => {
     const state: Named = Object.entries(link.inputs).filter(([name]) => varying.has(name));
     const wanted = inputsAmong(link, names);
-    const sources = [...state, ...wanted].map(([, value]) => value);
-    const path = new Set(pathBetween(sources, Object.values(link.outputs)));
+    const path = new Set(pathBetween(valuesOf([...state, ...wanted]), outputsOf(link)));
     varying = new Set(Object.keys(link.outputs).filter((name) => path.has(link.outputs[name]!)));
     return { state, wanted };
   });

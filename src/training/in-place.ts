@@ -1,15 +1,12 @@
 import type { Tensor } from "../core/tensor";
+import { overVectors } from "../linalg/vectors";
 
-export function addInto({ data: sum }: Tensor, { data: term }: Tensor): void {
-  for (let i = 0; i < sum.length; i++) sum[i]! += term[i]!;
+export function addInto(sum: Tensor, term: Tensor): void {
+  overVectors("addScaled", { changed: [sum.data], read: [term.data] }, 1);
 }
 
 export function scale({ data }: Tensor, factor: number): void {
-  for (let i = 0; i < data.length; i++) data[i]! *= factor;
+  overVectors("multiplyBy", { changed: [data] }, factor);
 }
 
-export function squaredNorm({ data }: Tensor): number {
-  let sum = 0;
-  for (let i = 0; i < data.length; i++) sum += data[i]! * data[i]!;
-  return sum;
-}
+export const squaredNorm = ({ data }: Tensor): number => overVectors("sumSquares", { read: [data] });

@@ -1,12 +1,12 @@
-import { range, spans } from "../core/collections";
+import { range, spans, total } from "../core/collections";
 import { UserError } from "../core/errors";
 import { copyOf, type Tensor, zeros } from "../core/tensor";
 import type { Dataset } from "../data/dataset";
 import { type Expr, gradientsIfAny, input, Program, type Results } from "../graph";
 import type { WeightSource } from "../models/model";
 import { Chain, complete } from "./chain";
-import { addInto, scale } from "./in-place";
-import { modelLoss, TEACHER } from "./model-loss";
+import { addInto } from "./in-place";
+import { modelLoss, TEACHER, weighted } from "./model-loss";
 import { hasLabels } from "./objective";
 import type { LearnerOptions } from "./options";
 import { WeightCache } from "./weight-cache";
@@ -45,9 +45,8 @@ export class Learner {
   }
 
   /** Without the penalty. */
-  async loss(data: Dataset): Promise<MeanLoss> {
-    const run = await this.compile(data, new Set());
-    return async (indices) => (await run(indices)).loss;
+  loss(data: Dataset): Promise<MeanLoss> {
+    return this.compile(data, new Set());
   }
 
   /** With the penalty. Each call also sets `gradients`. */
@@ -55,9 +54,7 @@ export class Learner {
     const run = await this.compile(data, new Set(this.values.keys()));
     const addPenalty = this.compilePenalty();
     return async (indices) => {
-      for (const gradient of this.gradients.values()) gradient.data.fill(0);
-      const { loss, terms } = await run(indices);
-      for (const gradient of this.gradients.values()) scale(gradient, 1 / terms);
+      const loss = await run(indices);
       const penalty = (await addPenalty?.()) ?? 0;
       this.maskGradients();
       return loss + penalty;
@@ -102,7 +99,7 @@ export class Learner {
     return program.run(await complete(program, {}, this.read));
   }
 
-  private async compile(data: Dataset, names: ReadonlySet<string>) {
+  private async compile(data: Dataset, names: ReadonlySet<string>): Promise<MeanLoss> {
     const { model, runtime, batchSize, memory, adapter, distillation } = this.options;
     if (!hasLabels(model, data) && (!distillation || (distillation.share ?? 1) < 1)) {
       throw new UserError({
@@ -114,14 +111,21 @@ export class Learner {
     const edits = adapter?.edits;
     const { links, batch } = await modelLoss({ model, data, runtime, batchSize, memory, edits, imitate });
     const chain = new Chain(runtime, links, { names });
-    return async (indices: readonly number[]) => {
-      let [loss, terms] = [0, 0];
-      for (const [start, end] of spans(indices.length, batchSize)) {
-        const samples = await batch(indices.slice(start, end));
-        loss += await chain.run(samples, this.read, (name, term) => addInto(this.gradients.get(name)!, term));
-        terms += samples.terms;
-      }
-      return { loss: loss / terms, terms };
+    return async (indices) => {
+      const batches = [];
+      for (const [start, end] of spans(indices.length, batchSize))
+        batches.push(await batch(indices.slice(start, end)));
+      // Weighting each term saves a pass over the gradients.
+      const share = 1 / total(batches.map(({ terms }) => terms));
+      const untouched = new Set(names);
+      const collect = (name: string, term: Tensor) => {
+        if (untouched.delete(name)) this.gradients.get(name)!.data.set(term.data);
+        else addInto(this.gradients.get(name)!, term);
+      };
+      let loss = 0;
+      for (const samples of batches) loss += await chain.run(weighted(samples, share), this.read, collect);
+      for (const name of untouched) this.gradients.get(name)!.data.fill(0);
+      return loss;
     };
   }
 

@@ -1,6 +1,6 @@
 import { hasPositionwiseHead } from "../calibration/batching";
 import { mapValues, range, spans, total } from "../core/collections";
-import { bytesOf, takeRows, tensorOf } from "../core/tensor";
+import { bytesOf, takeRows, type Tensor, tensor, tensorOf } from "../core/tensor";
 import { batchTypes, type Dataset } from "../data/dataset";
 import {
   dependencies,
@@ -110,6 +110,19 @@ function onChosenPositions(head: Stage, count: number): Stage {
   const positions = reshape(input("target/positions", { dtype: "int32", shape: [count] }), [1, count]);
   const chosen = (value: Expr) => gather(reshape(value, [-1, ...value.shape.slice(2)]), positions);
   return { name: head.name, build: (scope, state): State => head.build(scope, mapValues(state, chosen)) };
+}
+
+/** The batch with every term of its loss multiplied by `factor`. */
+export function weighted({ inputs, parts }: ChainBatch, factor: number): ChainBatch {
+  const scaled = ({ shape, data }: Tensor) =>
+    tensor(
+      shape,
+      data.map((weight) => weight * factor),
+    );
+  return {
+    inputs,
+    parts: parts.map((part) => ({ ...part, "target/counted": scaled(part["target/counted"] as Tensor) })),
+  };
 }
 
 const feedsOf = (targets: Targets): Feeds => prefixed("target/", { ...targets });

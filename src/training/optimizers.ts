@@ -1,4 +1,5 @@
 import type { Tensor } from "../core/tensor";
+import { overVectors } from "../linalg/vectors";
 
 /** One tensor at one step. */
 export interface Update {
@@ -27,17 +28,12 @@ export const adamW = ({ beta1 = 0.9, beta2 = 0.999, epsilon = 1e-8, weightDecay 
   settings: { kind: "adamw", beta1, beta2, epsilon, weightDecay },
   momentCount: 2,
   apply({ value, gradient, moments, step, rate }) {
-    const [weights, means, squares] = [value.data, moments[0]!, moments[1]!];
     const shrink = 1 - rate * decayOf(value, weightDecay);
     // Both bias corrections, moved out of the loop.
     const root = Math.sqrt(1 - beta2 ** step);
     const [stride, floor] = [(rate * root) / (1 - beta1 ** step), epsilon * root];
-    for (let i = 0; i < weights.length; i++) {
-      const g = gradient[i]!;
-      const mean = (means[i] = beta1 * means[i]! + (1 - beta1) * g);
-      const square = (squares[i] = beta2 * squares[i]! + (1 - beta2) * g * g);
-      weights[i] = shrink * weights[i]! - (stride * mean) / (Math.sqrt(square) + floor);
-    }
+    const arrays = { changed: [value.data, ...moments], read: [gradient] };
+    overVectors("adamStep", arrays, 1 - beta1, 1 - beta2, shrink, stride, floor);
   },
 });
 

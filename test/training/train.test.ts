@@ -5,8 +5,9 @@ import { silent } from "../../src/core/reporter";
 import { tensor, tensorOf } from "../../src/core/tensor";
 import { inMemory } from "../../src/data/dataset";
 import * as g from "../../src/graph";
+import { Chain } from "../../src/training/chain";
 import { adamW, constantRate, cosineDecay, lora, meanLoss, sgd, stepDecay, train } from "../../src/training";
-import { expectClose, testRuntime } from "../support/numerics";
+import { expectClose, randomTensor, testRuntime } from "../support/numerics";
 import { tempFolder } from "../support/shared";
 import { randomDataset, randomWeights, runModel, tinyModel } from "../support/tiny-models";
 import { convNet, images, lossAndGradients, sourceOf } from "./support";
@@ -184,4 +185,28 @@ test("schedules", () => {
   const rates = (schedule) => range(6).map((done) => schedule(done, 6));
   expectClose(rates(cosineDecay({ warmUp: 1 / 3, floor: 0.2 })), [0.5, 1, 1, 0.88284, 0.6, 0.31716]);
   expectClose(rates(stepDecay()), [1, 1, 1, 0.1, 0.1, 0.01]);
+});
+
+test("kept products give the gradients that recomputing does", async () => {
+  const x = g.input("x", { dtype: "float32", shape: [3, 40] });
+  const link = (name) => {
+    const weight = g.input(name, { dtype: "float32", shape: [40, 40] });
+    return { inputs: { x }, outputs: { x: g.add(x, g.tanh(g.matmul(x, weight))) } };
+  };
+  const links = [link("a"), link("b"), { inputs: { x }, outputs: { loss: g.sum(g.square(x)) } }];
+  const values = { a: randomTensor([40, 40], 1, 0.2), b: randomTensor([40, 40], 2, 0.2) };
+  async function differentiate(keep) {
+    const [gradients, reads] = [{}, []];
+    await new Chain(runtime, links, { names: new Set(["a"]), keep }).run(
+      { inputs: { x: randomTensor([3, 40], 3) }, parts: [{}] },
+      async (name) => values[(reads.push(name), name)],
+      (name, term) => (gradients[name] = term),
+    );
+    return { gradient: gradients.a, reads: reads.join("") };
+  }
+  const [none, last, all] = [await differentiate(0), await differentiate(480), await differentiate(960)];
+  expectClose(last.gradient, none.gradient);
+  expectClose(all.gradient, none.gradient);
+  // With its product kept, the first link's backward pass needs no weight.
+  expect([none.reads, last.reads, all.reads]).toEqual(["abba", "abba", "abb"]);
 });

@@ -5,3 +5,4 @@ export { proxCells } from "./prox";
 export { markLowest } from "./select";
 export { catchUp, markPattern, scoreColumns, settleColumns } from "./sweep";
 export { transpose } from "./transpose";
+export { adamStep, multiplyBy, sumSquares } from "./vectors";
