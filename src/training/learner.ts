@@ -1,6 +1,6 @@
 import { range, spans, total } from "../core/collections";
 import { UserError } from "../core/errors";
-import { copyOf, type Tensor, zeros } from "../core/tensor";
+import { type AnyTensor, copyOf, type Tensor, zeros } from "../core/tensor";
 import type { Dataset } from "../data/dataset";
 import { type Expr, gradientsIfAny, input, Program, type Results } from "../graph";
 import type { WeightSource } from "../models/model";
@@ -8,11 +8,13 @@ import { Chain, complete } from "./chain";
 import { addInto } from "./in-place";
 import { modelLoss, TEACHER, weighted } from "./model-loss";
 import { hasLabels } from "./objective";
-import type { LearnerOptions } from "./options";
+import type { HeldOut, LearnerOptions } from "./options";
 import { WeightCache } from "./weight-cache";
 
 /** The mean loss of some of a data set's samples. */
 type MeanLoss = (indices: readonly number[]) => Promise<number>;
+
+type View = Pick<HeldOut, "edits" | "preferLabels">;
 
 /** The tensors being trained, and how to get their loss and gradients. */
 export class Learner {
@@ -45,8 +47,8 @@ export class Learner {
   }
 
   /** Without the penalty. */
-  loss(data: Dataset): Promise<MeanLoss> {
-    return this.compile(data, new Set());
+  loss(data: Dataset, view?: View): Promise<MeanLoss> {
+    return this.compile(data, new Set(), view);
   }
 
   /** With the penalty. Each call also sets `gradients`. */
@@ -79,12 +81,12 @@ export class Learner {
     },
   };
 
-  private readonly read = async (name: string): Promise<Tensor> =>
+  private readonly read = async (name: string): Promise<AnyTensor> =>
     name.startsWith(TEACHER)
       ? this.cache.read(this.options.distillation!.teacher, name.slice(TEACHER.length))
       : (this.held(name) ?? this.cache.read(this.start, name));
 
-  private held(name: string): Tensor | undefined {
+  private held(name: string): AnyTensor | undefined {
     return this.values.get(name) ?? this.options.adapter?.buffers?.get(name);
   }
 
@@ -99,8 +101,9 @@ export class Learner {
     return program.run(await complete(program, {}, this.read));
   }
 
-  private async compile(data: Dataset, names: ReadonlySet<string>): Promise<MeanLoss> {
-    const { model, runtime, batchSize, memory, adapter, distillation } = this.options;
+  private async compile(data: Dataset, names: ReadonlySet<string>, view: View = {}): Promise<MeanLoss> {
+    const { model, runtime, batchSize, memory, adapter } = this.options;
+    const distillation = view.preferLabels && hasLabels(model, data) ? undefined : this.options.distillation;
     if (!hasLabels(model, data) && (!distillation || (distillation.share ?? 1) < 1)) {
       throw new UserError({
         problem: `Cross-entropy needs labels, and ${data.labelled ? "this model has no classes" : "the data has none"}.`,
@@ -108,7 +111,7 @@ export class Learner {
       });
     }
     const imitate = distillation && { ...distillation, whom: "teacher" as const };
-    const edits = adapter?.edits;
+    const edits = view.edits ?? adapter?.edits;
     const { links, batch } = await modelLoss({ model, data, runtime, batchSize, memory, edits, imitate });
     const chain = new Chain(runtime, links, { names });
     return async (indices) => {

@@ -3,6 +3,7 @@ import type { Tensor } from "../core/tensor";
 import type { Dataset } from "../data/dataset";
 import type { Expr } from "../graph";
 import type { Model, WeightSource } from "../models/model";
+import type { Edits } from "../models/scope";
 import type { Runtime } from "../runtime/runtime";
 import type { Adapter } from "./adapter";
 import type { Imitation } from "./objective";
@@ -39,6 +40,17 @@ export interface Step {
   readonly gradients: ReadonlyMap<string, Tensor>;
 }
 
+export interface HeldOut {
+  data: Dataset;
+  every?: number;
+  /** In place of the adapter's, where the network to judge is not the one that trains. */
+  edits?: Edits;
+  /** Judges by cross-entropy alone even under distillation, if the data has labels. */
+  preferLabels?: boolean;
+  /** Called before each measurement. */
+  prepare?(values: ReadonlyMap<string, Tensor>): void | Promise<void>;
+}
+
 export interface TrainOptions extends LearnerOptions {
   data: Dataset;
   steps: number;
@@ -53,8 +65,8 @@ export interface TrainOptions extends LearnerOptions {
   clip?: number;
   seed?: number;
   /** Its loss is measured at the start, at the end, and every so many steps. */
-  heldOut?: { data: Dataset; every?: number };
-  /** Training goes on from this file if it exists, and saves to it every so often: by default each minute. */
+  heldOut?: HeldOut;
+  /** Training goes on from this file if it exists, and saves to it every so often: by default as often as is cheap. */
   resume?: { file: string; everySeconds?: number };
   reporter?: Reporter;
   /** Names the progress phase and the curves, `<label> loss` and `<label> held-out loss`. */

@@ -1,13 +1,15 @@
 import { existsSync } from "node:fs";
 import { mkdir, rename, rm } from "node:fs/promises";
 import path from "node:path";
+import { total } from "../core/collections";
 import { UserError } from "../core/errors";
 import type { CurvePoint } from "../core/reporter";
-import { rawBytes, type Tensor } from "../core/tensor";
+import { type AnyTensor, bytesOf, rawBytes } from "../core/tensor";
 import { readExtent } from "../formats/bytes";
 import { readSafetensors, writeSafetensors } from "../formats/safetensors";
 
 const VERSION = "1";
+const DISK_BYTES_PER_SECOND = 300e6;
 
 export interface Progress {
   step: number;
@@ -23,11 +25,19 @@ export interface Fingerprint {
 
 /** A training run's tensors and progress in one safetensors file, which is replaced whole or not at all. */
 export class SavedState {
+  private savedAt = performance.now();
+
   constructor(
     private readonly file: string,
     private readonly fingerprint: Fingerprint,
-    private readonly tensors: ReadonlyMap<string, Tensor>,
+    private readonly tensors: ReadonlyMap<string, AnyTensor>,
   ) {}
+
+  /** By default, often enough that saving takes about a fortieth of the time. */
+  isDue(everySeconds?: number): boolean {
+    const saving = total([...this.tensors.values()].map(bytesOf)) / DISK_BYTES_PER_SECOND;
+    return performance.now() - this.savedAt >= 1000 * (everySeconds ?? Math.max(0.5, 40 * saving));
+  }
 
   async save(progress: Progress): Promise<void> {
     const partial = `${this.file}.partial`;
@@ -35,8 +45,9 @@ export class SavedState {
     await rm(partial, { force: true });
     const outputs = [...this.tensors].map(([name, value]) => ({
       name,
-      dtype: "F32",
-      shape: value.shape,
+      // The shapes are in the fingerprint, so any type can be kept as its bytes.
+      dtype: "U8",
+      shape: [value.data.byteLength],
       async *bytes() {
         yield rawBytes(value);
       },
@@ -45,6 +56,7 @@ export class SavedState {
     const metadata = { version: VERSION, settings, loss: String(loss), progress: JSON.stringify(progress) };
     await writeSafetensors(partial, outputs, metadata);
     await rename(partial, this.file);
+    this.savedAt = performance.now();
   }
 
   /** Overwrites the tensors, if anything was saved. */

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { range, total } from "../core/collections";
 import { UserError } from "../core/errors";
 import { type CurvePoint, silent } from "../core/reporter";
-import { type Tensor, zeros } from "../core/tensor";
+import { type AnyTensor, type Tensor, zeros } from "../core/tensor";
 import type { WeightSource } from "../models/model";
 import { scale, squaredNorm } from "./in-place";
 import { Learner } from "./learner";
@@ -35,7 +35,7 @@ export async function train(options: TrainOptions): Promise<Trained> {
   const learner = await Learner.open(settings);
   const { values, gradients } = learner;
   const differentiate = await learner.differentiatedLoss(data);
-  const evaluate = heldOut && (await learner.loss(heldOut.data));
+  const evaluate = heldOut && (await learner.loss(heldOut.data, heldOut));
   const moments = new Map(
     [...values].map(([name, { shape }]) => [name, range(optimizer.momentCount).map(() => zeros(shape))]),
   );
@@ -46,13 +46,14 @@ export async function train(options: TrainOptions): Promise<Trained> {
   const record = (point: CurvePoint) => reporter.curve(curve[curve.push(point) - 1]!);
   const heldOutSeries = `${label} held-out loss`;
   async function measureHeldOut(step: number): Promise<void> {
-    if (evaluate) record({ series: heldOutSeries, step, value: await evaluate(range(heldOut.data.size)) });
+    if (!evaluate) return;
+    await heldOut.prepare?.(values);
+    record({ series: heldOutSeries, step, value: await evaluate(range(heldOut.data.size)) });
   }
 
   reporter.progress(label, resumedAt, steps);
   if (resumedAt === 0) await measureHeldOut(0);
   const batches = shuffledBatches(data.size, settings.batchSize * settings.accumulation, settings.seed);
-  let savedAt = performance.now();
   for (let step = 1; step <= steps; step++) {
     const indices = batches.next().value;
     if (step <= resumedAt) continue;
@@ -72,10 +73,7 @@ export async function train(options: TrainOptions): Promise<Trained> {
 
     record({ series: `${label} loss`, step, value: loss });
     if (step === steps || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
-    if (saved && performance.now() - savedAt >= 1000 * (resume.everySeconds ?? 60)) {
-      await saved.save({ step, curve });
-      savedAt = performance.now();
-    }
+    if (saved?.isDue(resume?.everySeconds)) await saved.save({ step, curve });
     reporter.progress(label, step, steps);
   }
 
@@ -96,7 +94,7 @@ async function savedState(
 ): Promise<SavedState> {
   const { data, steps, batchSize, accumulation, learningRate, clip, seed, keepZeros, distillation } =
     settings;
-  const tensors = new Map([...learner.values, ...(settings.adapter?.buffers ?? [])]);
+  const tensors = new Map<string, AnyTensor>([...learner.values, ...(settings.adapter?.buffers ?? [])]);
   for (const [name, own] of moments)
     own.forEach((moment, index) => tensors.set(`moment ${index}/${name}`, moment));
   const described = JSON.stringify([
