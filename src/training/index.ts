@@ -1,7 +1,7 @@
 export type { Adapter } from "./adapter";
 export { meanLoss } from "./learner";
 export * from "./lora";
-export { hasLabels } from "./objective";
+export { EXPECTED, hasLabels } from "./objective";
 export * from "./optimizers";
 export type { Step, TrainOptions } from "./options";
 export * from "./schedules";

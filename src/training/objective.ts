@@ -1,3 +1,4 @@
+import { mapValues } from "../core/collections";
 import { UserError } from "../core/errors";
 import { numbersOf, sameShape, sizeOf, type Tensor, tensor, tensorOf } from "../core/tensor";
 import type { Batch, Dataset } from "../data/dataset";
@@ -32,8 +33,13 @@ export interface Targets {
   counted: Tensor;
 }
 
+/** Starts the name of a data set's input that holds what a `features` model's output should be. */
+export const EXPECTED = "expected/";
+
 export const hasLabels = ({ task }: Model, data: Dataset): boolean =>
-  task === "causal-lm" || (task === "classification" && data.labelled);
+  task === "causal-lm" ||
+  (task === "classification" && data.labelled) ||
+  (task === "features" && Object.keys(data.sampleTypes).some((name) => name.startsWith(EXPECTED)));
 
 /** Only the first `samples` of the batch count. */
 export function targetsOf(model: Model, { inputs, labels }: Batch, samples: number): Targets {
@@ -72,7 +78,7 @@ export function summedLoss(
 ): Expr {
   const losses =
     task === "features"
-      ? squaredDistances(outputs, reference!.outputs, attentionMask)
+      ? squaredDistances(outputs, reference?.outputs ?? expected(outputs), attentionMask)
       : logitLosses(flattenLeading(outputs.logits!), reference);
   return sum(mul(losses, input("target/counted", losses)));
 }
@@ -87,6 +93,8 @@ function logitLosses(logits: Expr, reference?: Imitation & { outputs: State }): 
   const imitated = klDivergence(logits, flattenLeading(outputs.logits!), temperature);
   return share === 1 ? imitated : add(mul(imitated, share), mul(labelled, 1 - share));
 }
+
+const expected = (outputs: State): State => mapValues(outputs, (type, name) => input(EXPECTED + name, type));
 
 /** For each sample, over all float outputs, leaving out padding. */
 function squaredDistances(outputs: State, reference: State, attentionMask?: Expr): Expr {

@@ -23,7 +23,7 @@ export interface LearnerOptions {
   /** Weights of the model's layers that start at zero stay there. */
   keepZeros?: boolean;
   adapter?: Adapter;
-  /** The teacher is the same network with these weights. Needed where the data has no labels. */
+  /** The teacher is the same network with these weights. Needed where the data has no labels or `EXPECTED` outputs. */
   distillation?: Imitation & { teacher: WeightSource };
   /** A scalar added to the mean loss. `tensor` gives any parameter, or any of the adapter's tensors. */
   penalty?(tensor: (name: string) => Expr): Expr;
@@ -66,8 +66,8 @@ export interface TrainOptions extends LearnerOptions {
   seed?: number;
   /** Its loss is measured at the start, at the end, and every so many steps. */
   heldOut?: HeldOut;
-  /** Training goes on from this file if it exists, and saves to it every so often: by default as often as is cheap. */
-  resume?: { file: string; everySeconds?: number };
+  /** Training goes on from this file if it exists, and saves to it every so often: by default as often as is cheap. With `atEnd`, a finished run returns at once. */
+  resume?: { file: string; everySeconds?: number; atEnd?: boolean };
   reporter?: Reporter;
   /** Names the progress phase and the curves, `<label> loss` and `<label> held-out loss`. */
   label?: string;

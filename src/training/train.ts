@@ -73,7 +73,8 @@ export async function train(options: TrainOptions): Promise<Trained> {
 
     record({ series: `${label} loss`, step, value: loss });
     if (step === steps || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
-    if (saved?.isDue(resume?.everySeconds)) await saved.save({ step, curve });
+    const isLast = step === steps && resume?.atEnd;
+    if (saved && (isLast || saved.isDue(resume.everySeconds))) await saved.save({ step, curve });
     reporter.progress(label, step, steps);
   }
 

@@ -210,3 +210,12 @@ test("kept products give the gradients that recomputing does", async () => {
   // With its product kept, the first link's backward pass needs no weight.
   expect([none.reads, last.reads, all.reads]).toEqual(["abba", "abba", "abb"]);
 });
+
+test("a model of features is judged against the outputs that its data expects", async () => {
+  const model = convNet("features");
+  const { inputs } = await images(2).take([0, 1]);
+  const { logits } = await runModel(runtime, model, inputs);
+  const shifted = { ...logits, data: logits.data.map((value) => value + 2) };
+  const data = inMemory({ inputs: { ...inputs, "expected/logits": shifted } });
+  expect(await meanLoss({ model, data, runtime, batchSize: 2 })).toBeCloseTo(3 * 2 ** 2, 4);
+});
