@@ -24,6 +24,8 @@ export interface Tokenizer {
   encodeRow(texts: readonly string[], maxLength: number): { ids: number[]; typeIds: number[] };
   readonly padId: number;
   decode(ids: readonly number[]): string;
+  /** The Jinja template for conversations, and the tokens that it may name, such as `bos_token`. */
+  readonly chat?: { template: string; specialTokens: Partial<Record<string, string>> };
 }
 
 /** How the user asked for data to be read. */

@@ -36,7 +36,7 @@ export async function loadData(
 ): Promise<LoadedData> {
   const { modality } = model;
   const isText = modality.kind === "text" && !options.files.some(isArrayFile);
-  await checkOptions(options, purpose, modality.kind);
+  await checkOptions(options, purpose);
   const sampling = new Sampling(options, purpose);
   const { byFile, seqLen } = isText
     ? await loadText({ model, modality, options, sampling, reporter })
@@ -54,7 +54,7 @@ export async function loadData(
   return { data, byFile, summary: { files, samples: data.size, seqLen, seed: sampling.seed } };
 }
 
-async function checkOptions({ files, samples }: DataOptions, purpose: Purpose, kind: "text" | "tensors") {
+async function checkOptions({ files, samples }: DataOptions, purpose: Purpose) {
   if (files.length === 0)
     throw new UserError({ problem: `No ${purpose} data was given.`, fix: "Name a file." });
   if (samples !== undefined && !(Number.isInteger(samples) && samples >= 1)) {
@@ -64,15 +64,8 @@ async function checkOptions({ files, samples }: DataOptions, purpose: Purpose, k
     });
   }
   for (const file of files) {
-    const found = await statOrNothing(file);
-    if (!found)
+    if (!(await statOrNothing(file)))
       throw new UserError({ problem: `The ${purpose} data ${file} does not exist.`, fix: "Check the path." });
-    if (kind === "text" && found.isDirectory()) {
-      throw new UserError({
-        problem: `${file} is a folder, and this model reads text.`,
-        fix: "Name the files in it.",
-      });
-    }
   }
 }
 

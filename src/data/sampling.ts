@@ -14,7 +14,10 @@ export class Sampling {
   readonly random?: Random;
   private readonly files: readonly string[];
 
-  constructor({ files, samples, seed = 0 }: DataOptions, purpose: Purpose) {
+  constructor(
+    { files, samples, seed = 0 }: DataOptions,
+    readonly purpose: Purpose,
+  ) {
     this.files = files;
     this.wanted = samples ?? (purpose === "calibration" ? CALIBRATION_SAMPLES : Infinity);
     if (purpose === "calibration") {

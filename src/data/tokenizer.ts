@@ -38,6 +38,18 @@ export function specialToken(settings: JsonObject, key: string): string | undefi
   return typeof content === "string" ? content : undefined;
 }
 
+function chatOf(settings: JsonObject): Tokenizer["chat"] {
+  const given = settings.chat_template;
+  const named = Array.isArray(given) ? given.filter(isObject) : [];
+  const template = named.find(({ name }) => name === "default")?.template ?? given;
+  if (typeof template !== "string") return undefined;
+  const keys = Object.keys(settings).filter((key) => key.endsWith("_token") && specialToken(settings, key));
+  return {
+    template,
+    specialTokens: Object.fromEntries(keys.map((key) => [key, specialToken(settings, key)])),
+  };
+}
+
 const isSentencePiece = (model: unknown) =>
   isObject(model) &&
   model.type === "BPE" &&
@@ -70,6 +82,7 @@ export function createTokenizer({ definition, settings }: TokenizerFiles, origin
   const padToken = specialToken(settings, "pad_token") ?? specialToken(settings, "eos_token");
 
   return {
+    chat: chatOf(settings),
     padId:
       [padToken, "[PAD]", "<pad>"].map((token) => pipeline.token_to_id(token ?? "")).find(Number.isInteger) ??
       0,

@@ -1,35 +1,30 @@
-import { constants, isUtf8 } from "node:buffer";
+import { isUtf8 } from "node:buffer";
 import { readFileSync, statSync } from "node:fs";
-import { gunzipSync } from "node:zlib";
-import { messageOf, UserError } from "../core/errors";
-import { formatBytes } from "../core/humanize";
-import { damaged, refuseLfsPointer } from "./bytes";
+import { UserError } from "../core/errors";
+import { refuseLfsPointer } from "./bytes";
+import { startIfOver, unzipped } from "./gzip";
+import { limitedBytes, LIMITS } from "./limits";
 
 const SAVE_AS_UTF8 = "Save it as UTF-8 text.";
 
 /** A text file, gzipped or not, in UTF-8 or UTF-16, with no byte-order mark and with LF line ends. */
-export function readText(file: string): string {
-  const bytes = readUnzipped(file);
+export function readText(file: string, limit = LIMITS.textBytes): string {
+  limitedBytes(file, statSync(file).size, limit);
+  return textOf(file, unzipped(file, readFileSync(file), limit));
+}
+
+/** The whole lines in the first `count` bytes of a file that is too large for `readText`. Else nothing. */
+export async function readStartOfHugeText(file: string, count: number, limit = LIMITS.textBytes) {
+  const start = await startIfOver(file, statSync(file).size, limit, count);
+  const end = start?.lastIndexOf("\n") ?? -1;
+  return start && end > 0 && !utf16Order(start) ? textOf(file, start.subarray(0, end + 1)) : undefined;
+}
+
+function textOf(file: string, bytes: Buffer): string {
   refuseLfsPointer(file, bytes);
   const text = decode(file, bytes);
   if (text.includes("\0")) throw new UserError({ problem: `${file} is not a text file.`, fix: SAVE_AS_UTF8 });
   return text.replace(/^\uFEFF+/, "").replace(/\r\n?/g, "\n");
-}
-
-function readUnzipped(file: string): Buffer {
-  const maxOutputLength = constants.MAX_STRING_LENGTH;
-  const tooLarge = new UserError({
-    problem: `${file} holds more than ${formatBytes(maxOutputLength)} of text.`,
-    fix: "Use a part of it: a few megabytes are plenty.",
-  });
-  if (statSync(file).size > maxOutputLength) throw tooLarge;
-  const bytes = readFileSync(file);
-  if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return bytes;
-  try {
-    return gunzipSync(bytes, { maxOutputLength });
-  } catch (error) {
-    throw error instanceof RangeError ? tooLarge : damaged(file, `gzip reports "${messageOf(error)}"`);
-  }
 }
 
 function decode(file: string, bytes: Buffer): string {

@@ -182,8 +182,9 @@ describe("a classifier", () => {
     [/3 columns of text/, "a.csv", "a,b,c\nw1 w2,w1 w2,w1 w2\n"],
     [/Line 2 .* not valid JSON/, "a.jsonl", '{"text": "w1"}\n{"text": \n'],
     [/no column of text/, "a.jsonl", '{"ids": [1, 2]}\n'],
-    [/chat messages/, "a.jsonl", '{"id": "x1", "messages": [{"role": "user", "content": "w1"}]}'],
-    [/as CSV or JSONL/, "a.parquet", "PAR1"],
+    [/lists of objects under turns/, "a.jsonl", '{"id": "x1", "turns": [{"said": "w1"}]}\n{"id": "x2"}'],
+    [/not a readable Parquet file/, "a.parquet", "PAR1"],
+    [/as CSV or JSONL/, "a.xlsx", "PK"],
     [/is empty/, "a.txt", " \n"],
   ])("explains %s", (pattern, name, contents) =>
     expectRefusal(() => load(classifier, { files: [fileOf(name, contents)] }), pattern),

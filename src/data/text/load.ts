@@ -35,7 +35,7 @@ export async function loadText(request: TextRequest): Promise<{ byFile: Dataset[
 async function loadWindows({ model, modality, options, sampling, reporter }: TextRequest, seqLen: number) {
   const tokenizer = await model.tokenizer();
   const parts = await sampling.fromEachFile(async (file, count) => {
-    const text = readDocument(file, options, reporter);
+    const text = await readDocument(file, { options, purpose: sampling.purpose, tokenizer, reporter });
     const windows = sampling.random
       ? randomWindows(tokenizer, text, seqLen, count, sampling.random)
       : leadingWindows(tokenizer, text, seqLen, count);
@@ -52,7 +52,12 @@ async function loadRows({ model, modality, options, sampling, reporter }: TextRe
   const tokenizer = await model.tokenizer();
   const classes = model.task === "classification" ? model.labels : undefined;
   const parts = await sampling.fromEachFile(async (file, count) => {
-    const samples = readSamples(file, options, classes, reporter);
+    const samples = await readSamples(file, classes, {
+      options,
+      purpose: sampling.purpose,
+      tokenizer,
+      reporter,
+    });
     return sampling.choose(samples.length, count).map((index) => ({
       label: samples[index]!.label,
       ...tokenizer.encodeRow(samples[index]!.texts, seqLen),

@@ -1,13 +1,12 @@
 import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
 import type { Reporter } from "../../core/reporter";
-import { isObject } from "../../formats/json";
-import { readText } from "../../formats/text";
-import type { DataOptions } from "../dataset";
-import { parseTable, plainName, type Row, type Table } from "./table";
-
-const TEXT_NAMES = ["text", "content", "sentence", "document"];
-const LABEL_NAMES = ["label", "labels", "class", "target", "category", "sentiment"];
+import type { Tokenizer } from "../dataset";
+import type { Purpose } from "../sampling";
+import { chatWriter, isConversation, withoutAddedStart } from "./chat";
+import { type Columns, findLabelColumn, findTextColumns, usualColumns } from "./columns";
+import { readContents } from "./contents";
+import { plainName, type Row, type Table } from "./table";
 
 /** One text, or a pair, and its class if it has one. */
 export interface TextSample {
@@ -15,113 +14,60 @@ export interface TextSample {
   label?: number;
 }
 
-type Columns = Pick<DataOptions, "textColumns" | "labelColumn">;
-
-function read(file: string, { textColumns = [], labelColumn }: Columns) {
-  if (/\.(parquet|arrow|xlsx?|ods)$/i.test(file)) {
-    throw new UserError({
-      problem: `${file} is a kind of table that is not read.`,
-      fix: "Export it as CSV or JSONL.",
-    });
-  }
-  const text = readText(file);
-  if (!text.trim())
-    throw new UserError({ problem: `${file} is empty.`, fix: "Choose a file with some text." });
-  const expected = [...textColumns, ...TEXT_NAMES, ...(labelColumn ? [labelColumn] : LABEL_NAMES)];
-  return { text, table: parseTable(file, text, expected) };
+export interface TextReading {
+  options: Columns;
+  purpose: Purpose;
+  /** It has the chat template. */
+  tokenizer: Tokenizer;
+  reporter: Reporter;
 }
 
-/** A file as one string. A table's fields are joined by a line break, and its rows by an empty line. */
-export function readDocument(file: string, options: Columns, reporter: Reporter): string {
-  const { text, table } = read(file, options);
-  if (!table) return text;
-  return rowsWithText(table, findTextColumns(table, options), reporter)
-    .map(({ texts }) => texts.filter(Boolean).join("\n"))
-    .join("\n\n");
+const read = (source: string, { options, purpose, reporter }: TextReading) =>
+  readContents(source, { purpose, reporter, usualColumns: usualColumns(options) });
+
+/** A file or folder as one string. A table's fields are joined by a line break, and its rows by an empty line. */
+export async function readDocument(source: string, reading: TextReading): Promise<string> {
+  const table = await read(source, reading);
+  if (typeof table === "string") return table;
+  const rows = await rowsWithText(table, findTextColumns(table, reading.options), reading);
+  const document = rows.map(({ texts }) => texts.filter(Boolean).join("\n")).join("\n\n");
+  return withoutAddedStart(document, reading.tokenizer);
 }
 
 /** A sample for each row of a table or line of plain text. Labels are read if `classes` names them. */
-export function readSamples(
-  file: string,
-  options: Columns,
+export async function readSamples(
+  source: string,
   classes: readonly string[] | undefined,
-  reporter: Reporter,
-): TextSample[] {
-  const { text, table } = read(file, options);
-  if (!table) return text.split("\n").flatMap((line) => (line.trim() ? [{ texts: [line.trim()] }] : []));
-  const columns = findTextColumns(table, options);
+  reading: TextReading,
+): Promise<TextSample[]> {
+  const table = await read(source, reading);
+  if (typeof table === "string")
+    return table.split("\n").flatMap((line) => (line.trim() ? [{ texts: [line.trim()] }] : []));
+  const columns = findTextColumns(table, reading.options);
   if (columns.length > 2) {
     throw new UserError({
-      problem: `${file} has ${columns.length} columns of text (${columns.join(", ")}), and this model reads one or two.`,
+      problem: `${source} has ${columns.length} columns of text (${columns.join(", ")}), and this model reads one or two.`,
       fix: "Name the text column, or two for a sentence pair.",
     });
   }
-  const labelColumn = classes && findLabelColumn(table, options);
-  return rowsWithText(table, columns, reporter).map(({ row, texts }) => ({
-    texts,
-    label: labelColumn ? classOf(file, row, labelColumn, classes) : undefined,
+  const labelColumn = classes && findLabelColumn(table, reading.options);
+  return (await rowsWithText(table, columns, reading)).map(({ row, texts }) => ({
+    texts: texts.map((text) => withoutAddedStart(text, reading.tokenizer)),
+    label: labelColumn ? classOf(source, row, labelColumn, classes) : undefined,
   }));
 }
 
-const findColumn = ({ columns }: Table, names: readonly string[]) =>
-  names.map((name) => columns.find((column) => plainName(column) === plainName(name))).find(Boolean);
-
-function requireColumn(table: Table, name: string): string {
-  const column = table.columns.includes(name) ? name : findColumn(table, [name]);
-  if (column) return column;
-  throw new UserError({
-    problem: `${table.file} has no column named "${name}".`,
-    fix: `Choose from: ${table.columns.join(", ")}.`,
-  });
-}
-
-const findLabelColumn = (table: Table, { labelColumn }: Columns) =>
-  labelColumn ? requireColumn(table, labelColumn) : findColumn(table, LABEL_NAMES);
-
-/** Those named, else one with a usual name, else all that hold prose, which ids and labels do not. */
-function findTextColumns(table: Table, options: Columns): string[] {
-  if (options.textColumns?.length) return options.textColumns.map((name) => requireColumn(table, name));
-  const label = findLabelColumn(table, options);
-  const holding = (pattern: RegExp) =>
-    table.columns.filter(
-      (column) =>
-        column !== label &&
-        table.rows.some(
-          ({ fields: { [column]: value } }) => typeof value === "string" && pattern.test(value),
-        ),
-    );
-  const prose = holding(/\p{L}\S*\s+\S*\p{L}|\p{Lo}{2}/u);
-  // "question" and "sentence" are a pair, as in QNLI, but "text" and "content" stand alone.
-  const usual = findColumn(table, prose.length === 2 ? ["text", "content"] : TEXT_NAMES);
-  if (!usual) refuseConversations(table);
-  const found = usual ? [usual] : prose.length ? prose : holding(/\p{L}/u);
-  if (found.length) return found;
-  throw new UserError({
-    problem: `${table.file} has no column of text among: ${table.columns.join(", ")}.`,
-    fix: 'Give each row a "text" field that holds a string.',
-  });
-}
-
-/** Their text is nested, so the strings beside them would be taken for it. */
-function refuseConversations({ file, columns, rows }: Table): void {
-  const nested = columns.find((column) => {
-    const value = rows[0]?.fields[column];
-    return Array.isArray(value) && value.some(isObject);
-  });
-  if (!nested) return;
-  throw new UserError({
-    problem: `In ${file}, "${nested}" holds lists of objects, such as chat messages, which are not read.`,
-    fix: 'Write each as one string in a "text" field, or name another text column.',
-  });
-}
-
-function rowsWithText({ file, rows }: Table, columns: string[], reporter: Reporter) {
+async function rowsWithText({ file, rows }: Table, columns: string[], { tokenizer, reporter }: TextReading) {
+  const hasChat = rows.some(({ fields }) => columns.some((column) => isConversation(fields[column])));
+  const writeChat = hasChat ? await chatWriter(tokenizer, reporter) : undefined;
   const textOf = ({ place, fields }: Row, column: string): string => {
     const value = fields[column] ?? "";
     if (typeof value === "string" || typeof value === "number") return String(value).replace(/\r\n?/g, "\n");
+    if (isConversation(value)) return writeChat!(value, `${place} of ${file}`);
+    if (Array.isArray(value) && value.length === 0) return "";
     throw new UserError({
       problem: `In ${file}, "${column}" at ${place} is not text.`,
-      fix: "Name a field that holds a string in every row.",
+      fix: "Name a field that holds a string, or chat messages, in every row.",
     });
   };
   const kept = rows

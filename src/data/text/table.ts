@@ -1,6 +1,6 @@
 import { UserError } from "../../core/errors";
 import { parseCsv } from "../../formats/csv";
-import { isObject, type JsonObject, parseJson } from "../../formats/json";
+import type { JsonObject } from "../../formats/json";
 
 export interface Row {
   /** For errors, such as "line 7". */
@@ -17,22 +17,18 @@ export interface Table {
 /** Column names match whatever their case and the spaces around them. */
 export const plainName = (name: string): string => name.normalize().trim().toLowerCase();
 
-/** The rows of a JSONL, JSON, CSV or TSV file. Any other file is plain text, and gives none. */
-export function parseTable(
-  file: string,
-  text: string,
-  expectedColumns: readonly string[],
-): Table | undefined {
-  const extension = /\.(\w+?)(\.gz)?$/.exec(file.toLowerCase())?.[1];
-  if (extension === "csv" || extension === "tsv") return csvTable(file, text, expectedColumns.map(plainName));
-  if (extension === "jsonl" || extension === "ndjson" || extension === "json") return jsonTable(file, text);
-  return undefined;
+export function tableOf(file: string, rows: Row[]): Table {
+  const columns = new Set<string>();
+  for (const { fields } of rows) for (const name in fields) columns.add(name);
+  return { file, rows, columns: [...columns] };
 }
 
 /** A number, or a sentence. */
 const looksLikeData = (cell: string) => /^-?\d+$/.test(cell) || cell.split(/\s+/).length > 4;
 
-function csvTable(file: string, text: string, expected: string[]): Table {
+/** `usualColumns` help to tell the header from a title above it. */
+export function csvTable(file: string, text: string, usualColumns: readonly string[]): Table {
+  const expected = usualColumns.map(plainName);
   const isExpected = (cell: string) => expected.includes(plainName(cell));
   const { header, rows } = parseCsv(text, file, isExpected);
   if (!header.cells.some(isExpected) && header.cells.some(looksLikeData)) {
@@ -60,26 +56,4 @@ function csvTable(file: string, text: string, expected: string[]): Table {
         fields: Object.fromEntries(header.cells.map((name, index) => [name, cells[index]])),
       })),
   };
-}
-
-function jsonTable(file: string, text: string): Table {
-  const rowOf = (value: unknown, place: string): Row => {
-    if (typeof value === "string") return { place, fields: { text: value } };
-    if (isObject(value)) return { place, fields: value };
-    throw new UserError({
-      problem: `In ${file}, ${place} is neither an object nor a string.`,
-      fix: 'Write each sample as an object, such as {"text": "..."}.',
-    });
-  };
-  const whole = /^\s*\[/.test(text) ? parseJson(text, file) : undefined;
-  const rows = Array.isArray(whole)
-    ? whole.map((value, index) => rowOf(value, `item ${index + 1}`))
-    : text
-        .split("\n")
-        .flatMap((line, index) =>
-          line.trim()
-            ? [rowOf(parseJson(line.trim(), `Line ${index + 1} of ${file}`), `line ${index + 1}`)]
-            : [],
-        );
-  return { file, rows, columns: [...new Set(rows.flatMap(({ fields }) => Object.keys(fields)))] };
 }

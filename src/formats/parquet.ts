@@ -1,0 +1,63 @@
+import { stat } from "node:fs/promises";
+import { mapValues, total } from "../core/collections";
+import { messageOf, UserError } from "../core/errors";
+import { damaged, readExtent, refuseLfsPointer, truncated } from "./bytes";
+import { isObject, type JsonObject } from "./json";
+import { limited, limitedBytes, LIMITS } from "./limits";
+
+export interface ParquetRows {
+  rows: JsonObject[];
+  /** Whether they are all that the file holds. */
+  complete: boolean;
+}
+
+/** Every row, or of a file past the limit for text, the row groups that fill `partBytes`. */
+export async function readParquet(file: string, partBytes: number): Promise<ParquetRows> {
+  const { size } = await stat(file);
+  refuseLfsPointer(file, await readExtent({ file, offset: 0, length: Math.min(size, 64) }));
+  const source = {
+    byteLength: size,
+    async slice(start: number, end = size) {
+      if (end > size) throw truncated(file, size, end);
+      return (await readExtent({ file, offset: start, length: end - start })).buffer as ArrayBuffer;
+    },
+  };
+  const { parquetMetadataAsync, parquetReadObjects } = await import("hyparquet");
+  try {
+    const metadata = await parquetMetadataAsync(source);
+    const groups = metadata.row_groups.map((group) => ({
+      rows: Number(group.num_rows),
+      bytes: total(group.columns.map((column) => Number(column.meta_data?.total_uncompressed_size))),
+    }));
+    const taken = leadingGroups(groups, partBytes);
+    const room = limitedBytes(file, total(taken.map(({ bytes }) => bytes)), LIMITS.textBytes);
+    const rowEnd = limited(file, total(taken.map(({ rows }) => rows)), LIMITS.tableRows, "rows");
+    const compressors = await decompressors(file, room);
+    const rows = await parquetReadObjects({ file: source, metadata, rowEnd, compressors });
+    return { rows: rows.map((row) => mapValues(row, asJson)), complete: taken.length === groups.length };
+  } catch (error) {
+    if (error instanceof UserError) throw error;
+    throw damaged(file, `it is not a readable Parquet file (${messageOf(error)})`);
+  }
+}
+
+function leadingGroups<Group extends { bytes: number }>(groups: Group[], partBytes: number): Group[] {
+  if (total(groups.map(({ bytes }) => bytes)) <= LIMITS.textBytes) return groups;
+  let seen = 0;
+  return groups.slice(0, groups.findIndex(({ bytes }) => (seen += bytes) >= partBytes) + 1);
+}
+
+/** No page may claim more than the `room` that the file's footer has stated for all of them. */
+async function decompressors(file: string, room: number) {
+  const { compressors } = await import("hyparquet-compressors");
+  return mapValues(compressors, (decompress) => (page: Uint8Array, length: number) => {
+    return decompress(page, limitedBytes(`A page of ${file}`, length, room));
+  });
+}
+
+/** 64-bit integers, the usual type of a label, become numbers. */
+function asJson(value: unknown): unknown {
+  if (typeof value === "bigint") return Number(value);
+  if (Array.isArray(value)) return value.map(asJson);
+  return isObject(value) && value.constructor === Object ? mapValues(value, asJson) : value;
+}
