@@ -1,11 +1,24 @@
+import { tmpdir } from "node:os";
+import path from "node:path";
 import { defineConfig } from "vitest/config";
 
-const SUITES = ["real", "interop", "e2e"];
+const SUITES = ["real", "interop", "faults", "devices", "cluster", "install", "e2e"];
 const MINUTES = 60_000;
+
+// No test may reach the real hub, or see the user's cache and token.
+const nowhere = path.join(tmpdir(), "sparselens-test-no-hub");
+const NO_HUB = {
+  HF_HUB_OFFLINE: "1",
+  HF_ENDPOINT: "",
+  HF_TOKEN: "",
+  HF_HOME: nowhere,
+  HF_HUB_CACHE: nowhere,
+  HF_TOKEN_PATH: nowhere,
+};
 
 export default defineConfig({
   test: {
-    env: { ORT_DISABLE_TELEMETRY: "1" },
+    env: { ORT_DISABLE_TELEMETRY: "1", ...NO_HUB },
     globalSetup: "scripts/build-kernels.mjs",
     projects: [
       {

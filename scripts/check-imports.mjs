@@ -8,6 +8,7 @@ const LAYERS = [
   ["cli"],
   ["worker"],
   ["jobs"],
+  ["hub"],
   ["methods"],
   ["analysis"],
   ["calibration", "training"],

@@ -175,9 +175,9 @@ export interface OutputFlags {
 
 export const outputFlags = (command: Command) =>
   command
-    .requiredOption("--out <path>", "a folder for hf, a file for onnx and gguf")
+    .requiredOption("--out <path>", "a folder for hf, a file for the other formats")
     .addOption(
-      new Option("--format <format>", "default: gguf or onnx if --out ends so, or else hf").choices(FORMATS),
+      new Option("--format <format>", "default: gguf, onnx or packed if --out ends so, or else hf").choices(FORMATS),
     )
     .addOption(new Option("--dtype <dtype>", "default: the input's").choices(PRECISIONS))
     .option("--force", "replace an earlier output");

@@ -12,7 +12,7 @@ const perform: Perform = async (job, request, { json, text }) => {
   const worker = new EngineWorker({ script: path.join(__dirname, "worker.js") });
   const display = new ProgressDisplay();
   const interrupt = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort());
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.once(signal, () => interrupt.abort());
   try {
     const result = await worker
       .run(job, request, { onEvent: (event) => display.show(event), signal: interrupt.signal })

@@ -1,11 +1,12 @@
-import { mkdir, readdir, realpath, rename, rm } from "node:fs/promises";
+import { readdir, realpath } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../core/files";
 import { UserError } from "../core/errors";
-import type { Format, Model, Precision } from "../models/model";
-import { COMPANION_NAMES } from "../models/onnx/companions";
+import { type Format, FORMATS, type Model, type Precision } from "../models/model";
+import { moveIntoPlace, settle, wasBeingPublished } from "./publish";
 import type { OutputOptions } from "./requests";
-import { companionOf, FACTORS_NAME, RECORD_NAME } from "./run-record";
+
+export { stage } from "./publish";
 
 /** Where and how a model is to be written, checked before any work. */
 export interface Destination {
@@ -20,7 +21,9 @@ export function destinationOf(
   model: Model,
   { out, format: asked, precision, force }: OutputOptions,
 ): Destination {
-  const named = (["onnx", "gguf"] as const).find((suffix) => out.toLowerCase().endsWith(`.${suffix}`));
+  const named = FORMATS.filter((each) => each !== "hf").find((suffix) =>
+    out.toLowerCase().endsWith(`.${suffix}`),
+  );
   const format = asked ?? named ?? (model.outputFormats.includes("hf") ? "hf" : model.format);
   if (!model.outputFormats.includes(format)) {
     throw new UserError({
@@ -51,6 +54,7 @@ export async function requireWritable(
   model: Model,
   { path: out, format, force }: Destination,
 ): Promise<void> {
+  await settle(out);
   const existing = await statOrNothing(out);
   if (!existing) return;
   const real = await realpath(out);
@@ -64,50 +68,15 @@ export async function requireWritable(
   const entries = existing.isDirectory() ? await readdir(out) : undefined;
   if (format === "hf" && entries?.length === 0) return;
   const replaceable = format === "hf" ? entries?.includes("config.json") : !entries;
-  if (replaceable && force) return;
+  if (replaceable && (force || (await wasBeingPublished(out)))) return;
   throw new UserError({
     problem: `The output ${out} already exists${replaceable ? "" : `, and is not a model ${format === "hf" ? "folder" : "file"}`}.`,
     fix: `Choose another path${replaceable ? ", or pass --force to replace it" : ""}.`,
   });
 }
 
-/** The path at which to write the output inside a staging folder, which starts empty. */
-export async function stage(folder: string, destination: Destination): Promise<string> {
-  await rm(folder, { recursive: true, force: true });
-  await mkdir(folder, { recursive: true });
-  return path.join(folder, path.basename(destination.path));
-}
-
-/** Files beside an output file that would describe the model that was there before. */
-const COMPANIONS = [RECORD_NAME, FACTORS_NAME, ...COMPANION_NAMES];
-
 /** Moves a finished output into place. It appears by one rename, so it is there whole or not at all. */
 export async function publish(model: Model, staged: string, destination: Destination): Promise<void> {
   await requireWritable(model, destination);
-  if (destination.format === "hf") return publishFolder(staged, destination.path);
-  for (const name of COMPANIONS)
-    await rm(companionOf(destination.path, destination.format, name), { force: true });
-  // Data files go before the file that refers to them, and the record, which announces the run, goes last.
-  const rank = (name: string) => (name.endsWith(RECORD_NAME) ? 2 : Number(name === path.basename(staged)));
-  for (const name of (await readdir(path.dirname(staged))).sort((a, b) => rank(a) - rank(b))) {
-    await rename(path.join(path.dirname(staged), name), path.join(path.dirname(destination.path), name));
-  }
-}
-
-/** Files that would make a stock loader or tokenizer read the model that was there before. */
-const MODEL_FILE =
-  /\.(safetensors|bin|index\.json|jinja|model)$|^sparselens-|^(generation_|preprocessor_|tokenizer|special_tokens|added_tokens|vocab\.|merges\.)/;
-
-/** Replaces the model in a folder, keeping whatever else the user has put there. */
-async function publishFolder(staged: string, out: string): Promise<void> {
-  if (!(await statOrNothing(out))) return rename(staged, out);
-  const replaced = `${out}.sparselens-replaced`;
-  const fresh = new Set(await readdir(staged));
-  await rename(out, replaced);
-  await rename(staged, out);
-  for (const name of await readdir(replaced)) {
-    if (!fresh.has(name) && !MODEL_FILE.test(name))
-      await rename(path.join(replaced, name), path.join(out, name));
-  }
-  await rm(replaced, { recursive: true });
+  await moveIntoPlace(staged, destination.path, destination.format === "hf");
 }

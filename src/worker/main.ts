@@ -1,22 +1,17 @@
-import { rmSync } from "node:fs";
 import { messageOf, UserError } from "../core/errors";
 import type { JobReporter } from "../jobs/context";
 import { JOBS } from "../jobs/registry";
 import type { FromWorker, ToWorker } from "./protocol";
 import { messageReporter } from "./reporter";
 import { explainSystemError } from "./system-errors";
+import { dieWithParent } from "./watchdog";
 
-const temporaries = new Set<string>();
+const removeIfOrphaned = dieWithParent();
 
 function send(message: FromWorker): void {
-  if (message.kind === "temporary") temporaries.add(message.path);
-  process.send!(message, undefined, {}, (error) => error && abandon());
-}
-
-/** With the parent gone, nobody else is left to tidy up. */
-function abandon(): never {
-  for (const path of temporaries) rmSync(path, { recursive: true, force: true });
-  process.exit(0);
+  if (message.kind === "temporary") removeIfOrphaned(message.path);
+  // Sending fails only once the parent is gone, which the watchdog deals with.
+  process.send!(message, undefined, {}, () => {});
 }
 
 async function serve({ job, request }: ToWorker): Promise<void> {
@@ -36,6 +31,5 @@ async function serve({ job, request }: ToWorker): Promise<void> {
 }
 
 process.on("message", (message: ToWorker) => void serve(message));
-process.on("disconnect", abandon);
 // Ctrl-C reaches the whole process group. The parent decides what happens.
 process.on("SIGINT", () => {});

@@ -21,9 +21,19 @@ export function explainSystemError(error: unknown): Explanation | undefined {
         problem: `${path} cannot be accessed.`,
         fix: "Check its permissions, or choose another place.",
       };
+    case "EFBIG":
+      return {
+        problem: "The output is larger than a file may be here.",
+        fix: "Write it to another disk, or raise the limit (ulimit -f).",
+      };
+    case "ENAMETOOLONG":
+      return { problem: `${path} is too long a path.`, fix: "Choose a shorter one." };
     case "ENOSPC":
     case "EDQUOT":
-      return { problem: "The disk is full.", fix: "Free some space, or write the output to another disk." };
+      return {
+        problem: "The disk is full.",
+        fix: "Free some space and run the same command again, which resumes. Or write the output to another disk.",
+      };
     default:
       return undefined;
   }

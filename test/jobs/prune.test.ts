@@ -4,6 +4,7 @@ import { expect, test } from "vitest";
 import { total } from "../../src/core/collections";
 import { analyze } from "../../src/jobs/analyze";
 import { silentJob } from "../../src/jobs/context";
+import { holderFor, lockName } from "../../src/core/lock";
 import { prune } from "../../src/jobs/prune";
 import { outputPathOf, readRunRecord } from "../../src/jobs/run-record";
 import { openModel } from "../../src/models/open";
@@ -113,7 +114,7 @@ test.each(["owl", "hessian"])(
 
 test("two runs cannot write one output", async () => {
   const out = path.join(tempFolder(), "out");
-  const lock = `${out}.sparselens-partial/lock`;
+  const lock = `${out}.sparselens-partial/${lockName(await holderFor(process.ppid))}`;
   await expect(
     prune(
       { model: SAMPLE.model, steps: [{ method: "magnitude", target: 0.5 }], out },
@@ -125,7 +126,7 @@ test("two runs cannot write one output", async () => {
       },
     ),
   ).rejects.toThrow("halt");
-  writeFileSync(lock, String(process.ppid));
+  writeFileSync(lock, "");
   await expect(run([{ method: "magnitude", target: 0.5 }], { out })).rejects.toThrow(/Another run/);
   expect(existsSync(lock)).toBe(true);
 });

@@ -1,8 +1,10 @@
 import { createHash } from "node:crypto";
 import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import path from "node:path";
-import { codeOf, UserError } from "../../core/errors";
+import { UserError } from "../../core/errors";
+import { isLock, lockFolder } from "../../core/lock";
 import type { Model } from "../../models/model";
+import { discardedOf } from "../publish";
 import type { PruneRequest } from "../requests";
 import { PARTIAL_SUFFIX } from "../run-record";
 import { VERSION } from "../version";
@@ -24,12 +26,19 @@ export async function fingerprintOf(
 
 /** The folder beside an output in which a run does its work, and from which an interrupted run resumes. */
 export class Workspace {
-  private constructor(readonly folder: string) {}
+  readonly folder: string;
+
+  private constructor(
+    private readonly out: string,
+    readonly unlock: () => Promise<void>,
+  ) {
+    this.folder = out + PARTIAL_SUFFIX;
+  }
 
   static async open(request: PruneRequest, fingerprint: string): Promise<Workspace> {
-    const workspace = new Workspace(request.out + PARTIAL_SUFFIX);
-    await mkdir(workspace.folder, { recursive: true });
-    await workspace.lock(request.out);
+    const { out } = request;
+    await mkdir(out + PARTIAL_SUFFIX, { recursive: true });
+    const workspace = new Workspace(out, await lockFolder(out + PARTIAL_SUFFIX, out));
     if ((await workspace.recall<string>("fingerprint")) !== fingerprint) await workspace.startAfresh(request);
     await workspace.remember("fingerprint", fingerprint);
     await workspace.remember("request", request);
@@ -54,32 +63,20 @@ export class Workspace {
     }
   }
 
-  remove(): Promise<void> {
-    return rm(this.folder, { recursive: true, force: true });
+  async remove(): Promise<void> {
+    await rename(this.folder, discardedOf(this.out));
+    await this.unlock();
+    await rm(discardedOf(this.out), { recursive: true });
   }
 
-  unlock(): Promise<void> {
-    return rm(this.pathOf("lock"), { force: true });
-  }
-
-  private async lock(out: string): Promise<void> {
-    try {
-      await writeFile(this.pathOf("lock"), String(process.pid), { flag: "wx" });
-    } catch (error) {
-      if (codeOf(error) !== "EEXIST") throw error;
-      const holder = Number(await readFile(this.pathOf("lock"), "utf8"));
-      if (holder !== process.pid && (await isRunning(holder))) {
-        throw new UserError({
-          problem: `Another run (process ${holder}) is writing ${out}.`,
-          fix: `Wait for it, or choose another output. If no such run exists, delete ${this.pathOf("lock")}.`,
-        });
-      }
-      await writeFile(this.pathOf("lock"), String(process.pid));
-    }
+  /** Bad input would fail again. After anything else, or once the output is written, the work is worth keeping. */
+  async giveUp(error: unknown): Promise<void> {
+    const isWritten = (await readdir(this.pathOf("output")).catch(() => [])).length > 0;
+    await (error instanceof UserError && !isWritten ? this.remove() : this.unlock());
   }
 
   private async startAfresh({ out, force }: PruneRequest): Promise<void> {
-    const entries = (await readdir(this.folder)).filter((name) => name !== "lock");
+    const entries = (await readdir(this.folder)).filter((name) => !isLock(name));
     if (!force && entries.some((name) => name.startsWith("step-"))) {
       await this.unlock();
       throw new UserError({
@@ -87,18 +84,8 @@ export class Workspace {
         fix: `Repeat that run to finish it, or discard its work: pass --force, or delete ${this.folder}.`,
       });
     }
-    for (const name of entries) await rm(this.pathOf(name), { recursive: true });
+    // The fingerprint goes first, so that what a kill leaves here is never taken for work to resume.
+    await rm(this.pathOf("fingerprint.json"), { force: true });
+    for (const name of entries) await rm(this.pathOf(name), { recursive: true, force: true });
   }
-}
-
-async function isRunning(pid: number): Promise<boolean> {
-  if (!(pid > 0)) return false;
-  try {
-    process.kill(pid, 0);
-  } catch (error) {
-    return codeOf(error) === "EPERM";
-  }
-  // In a container with no init process, a killed run stays listed as a zombie.
-  const status = await readFile(`/proc/${pid}/status`, "utf8").catch(() => "");
-  return !/^State:\s+Z/m.test(status);
 }
