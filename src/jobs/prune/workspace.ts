@@ -5,7 +5,7 @@ import { UserError } from "../../core/errors";
 import { isLock, lockFolder } from "../../core/lock";
 import type { Model } from "../../models/model";
 import { discardedOf } from "../publish";
-import type { PruneRequest } from "../requests";
+import type { ExportRequest, OutputOptions, PruneRequest } from "../requests";
 import { PARTIAL_SUFFIX } from "../run-record";
 import { VERSION } from "../version";
 
@@ -35,13 +35,14 @@ export class Workspace {
     this.folder = out + PARTIAL_SUFFIX;
   }
 
-  static async open(request: PruneRequest, fingerprint: string): Promise<Workspace> {
+  static async open(request: PruneRequest | ExportRequest, fingerprint: string): Promise<Workspace> {
     const { out } = request;
     await mkdir(out + PARTIAL_SUFFIX, { recursive: true });
     const workspace = new Workspace(out, await lockFolder(out + PARTIAL_SUFFIX, out));
     if ((await workspace.recall<string>("fingerprint")) !== fingerprint) await workspace.startAfresh(request);
     await workspace.remember("fingerprint", fingerprint);
-    await workspace.remember("request", request);
+    // The editor offers to resume whatever has a request.
+    if ("steps" in request) await workspace.remember("request", request);
     return workspace;
   }
 
@@ -75,7 +76,7 @@ export class Workspace {
     await (error instanceof UserError && !isWritten ? this.remove() : this.unlock());
   }
 
-  private async startAfresh({ out, force }: PruneRequest): Promise<void> {
+  private async startAfresh({ out, force }: OutputOptions): Promise<void> {
     const entries = (await readdir(this.folder)).filter((name) => !isLock(name));
     if (!force && entries.some((name) => name.startsWith("step-"))) {
       await this.unlock();
