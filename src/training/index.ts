@@ -3,6 +3,6 @@ export { meanLoss } from "./learner";
 export * from "./lora";
 export { EXPECTED, hasLabels } from "./objective";
 export * from "./optimizers";
-export type { Step, TrainOptions } from "./options";
+export type { Probe, Step, TrainOptions } from "./options";
 export * from "./schedules";
 export * from "./train";

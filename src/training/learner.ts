@@ -81,7 +81,7 @@ export class Learner {
     },
   };
 
-  private readonly read = async (name: string): Promise<AnyTensor> =>
+  readonly read = async (name: string): Promise<AnyTensor> =>
     name.startsWith(TEACHER)
       ? this.cache.read(this.options.distillation!.teacher, name.slice(TEACHER.length))
       : (this.held(name) ?? this.cache.read(this.start, name));

@@ -6,6 +6,7 @@ import {
   dependencies,
   type Expr,
   type Feeds,
+  flattenLeading,
   gather,
   input,
   lengthOf,
@@ -17,7 +18,7 @@ import { type Edits, Scope } from "../models/scope";
 import { joinStages, traceStages } from "../models/trace";
 import type { Runtime } from "../runtime/runtime";
 import type { ChainBatch, Link } from "./chain";
-import { type Imitation, requireClasses, summedLoss, type Targets, targetsOf } from "./objective";
+import { type Imitation, requireClasses, sumCounted, summedLoss, type Targets, targetsOf } from "./objective";
 
 /** Starts the names of a teacher's parameters and state. */
 export const TEACHER = "teacher/";
@@ -30,6 +31,8 @@ export interface ModelLossOptions {
   edits?: Edits;
   /** `teacher` is the same network with other weights; `itself` is its own outputs, held constant. */
   imitate?: Imitation & { whom: "teacher" | "itself" };
+  /** From logits [positions, classes], in place of cross-entropy. It needs no labels, so a window's last token counts. */
+  positionLoss?: (logits: Expr) => Expr;
   /** The bytes that one graph's values may take. A model that needs more runs stage by stage. */
   memory?: number;
 }
@@ -69,7 +72,7 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
       const batch = await data.take(range(batchSize).map((at) => indices[at] ?? indices[0]!));
       if (batch.labels && model.task === "classification")
         requireClasses(batch.labels, lengthOf(logits!, -1));
-      const targets = targetsOf(model, batch, indices.length);
+      const targets = targetsOf(model, batch, indices.length, !options.positionLoss);
       const parts = chunk ? inChunks(targets, chunk) : [feedsOf(targets)];
       return { inputs: batch.inputs, parts, terms: total(targets.counted.data) };
     },
@@ -77,7 +80,7 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
 }
 
 function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLossOptions): Link[] {
-  const { model, edits, imitate } = options;
+  const { model, edits, imitate, positionLoss } = options;
   const inputsFor = (state: StateTypes, prefix = "") =>
     mapValues(state, (type, name) => input(prefix + name, type));
   const teacherEdits: Edits = { parameter: (name, value) => input(TEACHER + name, value) };
@@ -94,6 +97,8 @@ function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLoss
     // The teacher's state is no link's `inputs`, as nothing is differentiated in it.
     if (index < stages.length - 1)
       return { inputs, outputs: { ...outputs, ...prefixed(TEACHER, taught ?? {}) } };
+    if (positionLoss)
+      return { inputs, outputs: { loss: sumCounted(positionLoss(flattenLeading(outputs.logits!))) } };
     const reference = imitate && { ...imitate, outputs: taught ?? mapValues(outputs, stopGradient) };
     return { inputs, outputs: { loss: summedLoss(model.task, outputs, reference, mask) } };
   });

@@ -42,7 +42,12 @@ export const hasLabels = ({ task }: Model, data: Dataset): boolean =>
   (task === "features" && Object.keys(data.sampleTypes).some((name) => name.startsWith(EXPECTED)));
 
 /** Only the first `samples` of the batch count. */
-export function targetsOf(model: Model, { inputs, labels }: Batch, samples: number): Targets {
+export function targetsOf(
+  model: Model,
+  { inputs, labels }: Batch,
+  samples: number,
+  needsNext = true,
+): Targets {
   if (model.task === "classification" || model.task === "features") {
     const size = lengthOf(Object.values(inputs)[0]!, 0);
     const counted = tensor([size], new Float32Array(size).fill(1, 0, samples));
@@ -53,7 +58,9 @@ export function targetsOf(model: Model, { inputs, labels }: Batch, samples: numb
   const mask = inputs.attention_mask && numbersOf(inputs.attention_mask);
   const isReal = (at: number) => at < samples * tokens && mask?.[at] !== 0;
   const hasNext = (at: number) => (at + 1) % tokens > 0 && isReal(at + 1);
-  const counted = ids.map((_, at) => Number(isReal(at) && (model.task === "masked-lm" || hasNext(at))));
+  const counted = ids.map((_, at) =>
+    Number(isReal(at) && (model.task === "masked-lm" || !needsNext || hasNext(at))),
+  );
   return {
     labels: tensorOf("int32", [ids.length], [...ids.slice(1), 0]),
     counted: tensor([ids.length], counted),
@@ -80,8 +87,10 @@ export function summedLoss(
     task === "features"
       ? squaredDistances(outputs, reference?.outputs ?? expected(outputs), attentionMask)
       : logitLosses(flattenLeading(outputs.logits!), reference);
-  return sum(mul(losses, input("target/counted", losses)));
+  return sumCounted(losses);
 }
+
+export const sumCounted = (losses: Expr): Expr => sum(mul(losses, input("target/counted", losses)));
 
 function logitLosses(logits: Expr, reference?: Imitation & { outputs: State }): Expr {
   const labelled = crossEntropy(

@@ -1,5 +1,5 @@
 import type { Reporter } from "../core/reporter";
-import type { Tensor } from "../core/tensor";
+import type { AnyTensor, Tensor } from "../core/tensor";
 import type { Dataset } from "../data/dataset";
 import type { Expr } from "../graph";
 import type { Model, WeightSource } from "../models/model";
@@ -38,7 +38,12 @@ export interface Step {
   readonly loss: number;
   readonly values: ReadonlyMap<string, Tensor>;
   readonly gradients: ReadonlyMap<string, Tensor>;
+  /** Any tensor that the network takes, frozen weights too. The result is shared: do not change it. */
+  read(name: string): Promise<AnyTensor>;
 }
+
+/** A step before it has gradients. `loss` runs the network, as it then stands, on the step's batch. */
+export type Probe = Omit<Step, "loss"> & { loss(): Promise<number> };
 
 export interface HeldOut {
   data: Dataset;
@@ -71,6 +76,8 @@ export interface TrainOptions extends LearnerOptions {
   reporter?: Reporter;
   /** Names the progress phase and the curves, `<label> loss` and `<label> held-out loss`. */
   label?: string;
+  /** In place of the backward pass: fills in the gradients from forward passes, and returns the loss to plot. */
+  estimate?(probe: Probe): Promise<number>;
   /** Called before clipping. */
   beforeUpdate?(step: Step): void | Promise<void>;
   afterUpdate?(step: Step): void | Promise<void>;

@@ -33,8 +33,8 @@ export async function train(options: TrainOptions): Promise<Trained> {
   const settings = withDefaults(options);
   const { data, steps, optimizer, reporter, label, heldOut, resume } = settings;
   const learner = await Learner.open(settings);
-  const { values, gradients } = learner;
-  const differentiate = await learner.differentiatedLoss(data);
+  const { values, gradients, read } = learner;
+  const lossOf = await (settings.estimate ? learner.loss(data) : learner.differentiatedLoss(data));
   const evaluate = heldOut && (await learner.loss(heldOut.data, heldOut));
   const moments = new Map(
     [...values].map(([name, { shape }]) => [name, range(optimizer.momentCount).map(() => zeros(shape))]),
@@ -57,8 +57,9 @@ export async function train(options: TrainOptions): Promise<Trained> {
   for (let step = 1; step <= steps; step++) {
     const indices = batches.next().value;
     if (step <= resumedAt) continue;
-    const loss = await differentiate(indices);
-    await settings.beforeUpdate?.({ step, loss, values, gradients });
+    const loss = await (settings.estimate?.({ step, values, gradients, read, loss: () => lossOf(indices) }) ??
+      lossOf(indices));
+    await settings.beforeUpdate?.({ step, loss, values, gradients, read });
     const norm = Math.sqrt(total([...gradients.values()].map(squaredNorm)));
     if (!Number.isFinite(loss + norm)) throw diverged(step, settings);
 
@@ -69,7 +70,7 @@ export async function train(options: TrainOptions): Promise<Trained> {
       const own = moments.get(name)!.map((moment) => moment.data);
       optimizer.apply({ name, value, gradient: gradient.data, moments: own, step, rate });
     }
-    await settings.afterUpdate?.({ step, loss, values, gradients });
+    await settings.afterUpdate?.({ step, loss, values, gradients, read });
 
     record({ series: `${label} loss`, step, value: loss });
     if (step === steps || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
