@@ -19,10 +19,17 @@ export interface PassOptions {
 }
 
 /** Extra values to compute in a stage's graph, and what to do with each batch's. Made once per batch size. */
-export type Probe = (trace: StageTrace) => {
-  outputs: readonly Expr[];
-  collect(results: Results, batch: BatchPlan): void;
-};
+export interface Probe {
+  (trace: StageTrace): {
+    outputs: readonly Expr[];
+    collect(results: Results, batch: BatchPlan): void;
+  };
+  /** It sees the first batch of every so many, and costs the others nothing. By default it sees all. */
+  readonly every?: number;
+}
+
+export const onEvery = (every: number, probe: Probe): Probe =>
+  Object.assign((trace: StageTrace) => probe(trace), { every });
 
 /** One stage of a pass, with its weights in memory and every batch waiting at its input. */
 export interface StageVisit {
@@ -36,6 +43,8 @@ export interface StageVisit {
   readonly parameters: Record<string, Tensor>;
   readonly batches: readonly BatchPlan[];
   inputsOf(batch: number): Promise<Feeds>;
+  /** After `advance`, which replaces the inputs. */
+  outputsOf(batch: number): Promise<Feeds>;
   /** Runs only as much of the stage as the probes need. */
   observe(...probes: Probe[]): Promise<void>;
   /** Runs the whole stage, and leaves its outputs for the next. At most once; the pass does it if you do not. */
@@ -79,12 +88,14 @@ export async function* stageByStage({
     let advanced = false;
 
     async function run(probes: Probe[], advancing: boolean): Promise<void> {
-      const compiled = new Map<number, ReturnType<typeof compile>>();
+      const compiled = new Map<string, ReturnType<typeof compile>>();
       for (const [number, batch] of batches.entries()) {
         const size = batch.indices.length;
-        if (!compiled.has(size))
-          compiled.set(size, compile(runtime, tracesBySize.get(size)![index]!, probes, advancing));
-        const { program, collectors, state } = compiled.get(size)!;
+        const due = probes.filter(({ every = 1 }) => number % every === 0);
+        const key = [size, ...due.map((probe) => probes.indexOf(probe))].join();
+        if (!compiled.has(key))
+          compiled.set(key, compile(runtime, tracesBySize.get(size)![index]!, due, advancing));
+        const { program, collectors, state } = compiled.get(key)!;
         if (!program) continue;
         const results = await program.run({ ...parameters, ...(await inputsOf(number)) });
         for (const { collect } of collectors) collect(results, batch);
@@ -105,6 +116,7 @@ export async function* stageByStage({
       parameters,
       batches,
       inputsOf,
+      outputsOf: (batch) => activations.get(batch),
       observe: (...probes) => run(probes, false),
       advance: (...probes) => run(probes, true),
     };

@@ -20,6 +20,10 @@ export const statisticsOf = ({ method, options, refine }: Solver): Statistic[] =
   ...(refine > 0 ? [gram] : []),
 ];
 
+/** Whether errors may be estimated from part of the data: the Gram matrices would serve for nothing else. */
+export const samplesErrors = (solver: Solver): boolean =>
+  solver.options.errors === "sampled" && !statisticsOf(solver).includes(gram);
+
 /** How many calibration files' statistics to keep apart. A single file's are the pooled ones. */
 export const filesKeptApart = ({ method }: Solver, files: number): number =>
   method.perFile && files > 1 ? files : 0;

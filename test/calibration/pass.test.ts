@@ -5,10 +5,10 @@ import { countSigns, layerEntropy, neuronEntropies, neuronStates } from "../../s
 import { score } from "../../src/analysis/quality";
 import { reconstructionError } from "../../src/analysis/reconstruction";
 import { InputMeter } from "../../src/calibration/measure";
-import { stagesWithLayers } from "../../src/calibration/pass";
+import { onEvery, stagesWithLayers } from "../../src/calibration/pass";
 import { columnSquares, gram } from "../../src/calibration/statistics";
 import { range, total } from "../../src/core/collections";
-import { zeros } from "../../src/core/tensor";
+import { tensor, zeros } from "../../src/core/tensor";
 import { inMemory, subset } from "../../src/data/dataset";
 import { input, Program } from "../../src/graph";
 import { withChanges } from "../../src/models/changes";
@@ -39,7 +39,7 @@ async function seenBy(model, inputs) {
   return new Map(uses.map((use) => [use.layer.name, { inputs: real(use.input), outputs: real(use.output) }]));
 }
 
-test("a Gram matrix put together from strips is XᵀX", async () => {
+test("a Gram matrix put together from tiles is XᵀX", async () => {
   const property = fc.asyncProperty(
     fc.integer({ min: 1, max: 450 }),
     fc.integer({ min: 1, max: 2 }),
@@ -58,6 +58,33 @@ test("a Gram matrix put together from strips is XᵀX", async () => {
     },
   );
   await fc.assert(property, { seed: 1, numRuns: 8, examples: [[193, 2]] });
+});
+
+test("a reconstruction error worked out in strips is that of the outputs", async () => {
+  const layer = { rows: 4, columns: 600, groups: 1 };
+  const [x, weight, changed] = [5, 4, 4].map((rows, seed) => randomTensor([rows, layer.columns], seed));
+  const meter = { of: () => ({ get: () => tensor([600, 600], slowGram(rowsIn(x))) }) };
+  const outputs = (matrix) => rowsIn(matrix).flatMap((row) => rowsIn(x).map((token) => dot(row, token)));
+  const [before, after] = [outputs(weight), outputs(changed)];
+  const lost = before.map((value, at) => value - after[at]);
+  expectClose(
+    [await reconstructionError(runtime, meter, layer, weight, changed)],
+    [dot(lost, lost) / dot(before, before)],
+  );
+});
+
+test("a probe on every second batch sees only those", async () => {
+  const model = tinyModel();
+  const inputs = randomInputs(model, { samples: 3 });
+  const sources = range(3).map((sample) => subset(inMemory({ inputs }), [sample]));
+  const { value: visit } = await stagesWithLayers({ model, sources, runtime }).next();
+  const [all, some] = range(2).map(() => new InputMeter(visit.layers, [gram], 3));
+  await visit.observe(all.probe, onEvery(2, some.probe));
+  const [first, last] = [0, 2].map((source) => all.of(visit.layers[0], 0, source).get(gram).data);
+  expectClose(
+    some.of(visit.layers[0]).get(gram),
+    first.map((value, at) => value + last[at]),
+  );
 });
 
 test.each(["llama", "bert"])(

@@ -1,16 +1,15 @@
 import { reconstructionError } from "../../analysis/reconstruction";
-import { InputMeter } from "../../calibration/measure";
 import { requireFinite, stagesWithLayers, type StageVisit } from "../../calibration/pass";
-import { gram } from "../../calibration/statistics";
 import { UserError } from "../../core/errors";
 import { allFinite, copyOf, countZeros, type Tensor } from "../../core/tensor";
 import { roundTo } from "../../formats/precision";
-import { filesKeptApart, type Solver, solveLayer, statisticsOf } from "../../methods/solve-layer";
+import { type Solver, solveLayer } from "../../methods/solve-layer";
 import { matrixOf, storedOf, weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import type { LayerReport } from "../reports";
 import { summarize } from "../summaries";
 import { correctDrift } from "./drift";
+import { measureStage, type StageMeters } from "./stage-meters";
 import type { LayerFigures, StepContext, StepResult } from "./step";
 import type { StoredTensor } from "./tensor-folder";
 
@@ -30,8 +29,8 @@ export async function pruneLayerwise(context: StepContext, solver: Solver): Prom
   const figures: Record<string, LayerFigures> = {};
   let done = 0;
   const report = ({ layers, warnings }: Finished) => {
-    for (const { name, tokens, gramTrace, reconstructionError, details } of layers) {
-      figures[name] = { tokens, gramTrace, reconstructionError, details };
+    for (const { name, tokens, gramTrace, reconstructionError, reconstructionTokens, details } of layers) {
+      figures[name] = { tokens, gramTrace, reconstructionError, reconstructionTokens, details };
     }
     for (const warning of warnings) reporter.warn(warning);
     reporter.layers(layers);
@@ -84,16 +83,10 @@ async function pruneStage(
   visit: StageVisit,
   dense?: StageVisit,
 ): Promise<Finished> {
-  const { plan, calibration, workspace, key } = context;
+  const { plan, workspace, key } = context;
   const layers = visit.layers.filter((layer) => plan.targets.has(layer));
-  // Reconstruction errors need the Gram matrix, whether or not the method does.
-  const meter = new InputMeter(
-    layers,
-    [gram, ...statisticsOf(solver)],
-    filesKeptApart(solver, calibration!.byFile.length),
-  );
-  await visit.observe(meter.probe);
-  if (dense && layers.length > 0) await correctDrift(context, visit, dense, layers, meter);
+  const meters = await measureStage(context, solver, visit, layers);
+  if (dense && layers.length > 0) await correctDrift(context, visit, dense, layers, meters.all);
   const finished = nothingYet();
   for (const layer of layers) {
     visit.parameters[layer.tensor] = await pruneLayer(
@@ -102,7 +95,7 @@ async function pruneStage(
       layer,
       visit.parameters[layer.tensor]!,
       finished,
-      meter,
+      meters,
     );
   }
   await workspace.remember(`${key}-stage-${visit.index}`, finished);
@@ -116,7 +109,7 @@ async function pruneLayer(
   layer: Layer,
   stored: Tensor,
   finished: Finished,
-  meter?: InputMeter,
+  meters?: StageMeters,
 ): Promise<Tensor> {
   const weight = matrixOf(layer, stored);
   const warn = (message: string) => void finished.warnings.push(`${layer.name}: ${message}`);
@@ -131,7 +124,7 @@ async function pruneLayer(
       seed,
       warn,
     },
-    meter,
+    meters?.all,
   );
   if (!allFinite(solution.weight)) {
     throw new UserError({
@@ -148,12 +141,14 @@ async function pruneLayer(
   for (const [name, factor] of Object.entries(solution.factors ?? {})) {
     finished.factors.push(await factors.write(`${layer.name}.${name}`, factor, "float32"));
   }
+  const [tokens, sampled] = [meters?.all, meters?.errors].map((meter) => meter?.of(layer).tokens);
   finished.layers.push({
     ...summarize(layer),
     sparsity: countZeros(pruned) / weightCount(layer),
-    tokens: meter?.of(layer).tokens,
-    gramTrace: meter?.gramTrace(layer),
-    reconstructionError: meter && (await reconstructionError(runtime, meter, layer, weight, pruned)),
+    tokens,
+    gramTrace: meters?.all.gramTrace(layer),
+    reconstructionError: meters && (await reconstructionError(runtime, meters.errors, layer, weight, pruned)),
+    reconstructionTokens: sampled === tokens ? undefined : sampled,
     details: solution.details,
   });
   return result;

@@ -24,6 +24,11 @@ export const wanda = layerwise({
       help: "Repair kept weights by SparseGPT's sweep: after choosing the mask, or while choosing it in blocks of 128 columns.",
     },
     damping: dampingOption,
+    errors: {
+      default: "sampled",
+      choices: ["sampled", "exact"],
+      help: "Whether the record's reconstruction errors come from a sixteenth of the calibration data, or from all. The weights are the same.",
+    },
   },
   statistics: ({ update }) => [statisticFor(update)],
   work: (layer, { update }) => (update === "none" ? 0 : sweepWork(layer)),
