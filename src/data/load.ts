@@ -48,11 +48,12 @@ export async function loadData(
       `The ${purpose} data gives ${plural(data.size, "sample")}${length}, not ${sampling.wanted}.`,
     );
   }
-  const files = await Promise.all(
-    options.files.map(async (file) => ({ path: path.resolve(file), sha256: await sha256Of(file) })),
-  );
+  const files = await summarizeFiles(options.files);
   return { data, byFile, summary: { files, samples: data.size, seqLen, seed: sampling.seed } };
 }
+
+export const summarizeFiles = (files: readonly string[]): Promise<DataSummary["files"]> =>
+  Promise.all(files.map(async (file) => ({ path: path.resolve(file), sha256: await sha256Of(file) })));
 
 async function checkOptions({ files, samples }: DataOptions, purpose: Purpose) {
   if (files.length === 0)

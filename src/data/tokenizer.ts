@@ -2,10 +2,13 @@ import { existsSync } from "node:fs";
 import path from "node:path";
 import { Tokenizer as Pipeline } from "@huggingface/tokenizers";
 import { messageOf, UserError } from "../core/errors";
-import { isObject, type JsonObject, readJsonObject } from "../formats/json";
+import { type JsonObject, readJsonObject } from "../formats/json";
 import type { Tokenizer } from "./dataset";
-import { seamCutter } from "./seams";
-import { repaired } from "./tokenizer-repairs";
+import { readOlderTokenizer } from "./tokenizers/older";
+import { mendModel, repaired } from "./tokenizers/repairs";
+import { chatOf, readSettings, specialToken } from "./tokenizers/settings";
+
+export { specialToken };
 
 /** The contents of `tokenizer.json` and `tokenizer_config.json`. */
 export interface TokenizerFiles {
@@ -14,68 +17,28 @@ export interface TokenizerFiles {
 }
 
 export function readTokenizerFiles(folder: string): TokenizerFiles {
-  const definition = path.join(folder, "tokenizer.json");
-  const settings = path.join(folder, "tokenizer_config.json");
-  if (!existsSync(definition)) {
-    throw new UserError({
-      problem: `${folder} has no tokenizer.json, which is needed to read text.`,
-      fix: "Download it with the model, or write it with AutoTokenizer's save_pretrained in transformers.",
-    });
-  }
-  return {
-    definition: readJsonObject(definition),
-    settings: existsSync(settings) ? readJsonObject(settings) : {},
-  };
+  const file = path.join(folder, "tokenizer.json");
+  const settings = readSettings(folder);
+  return existsSync(file)
+    ? { definition: readJsonObject(file), settings }
+    : readOlderTokenizer(folder, settings);
 }
 
 export const loadTokenizer = async (folder: string): Promise<Tokenizer> =>
   createTokenizer(readTokenizerFiles(folder), folder);
-
-/** The text of a special token, such as `pad_token`, in either of the ways that settings spell it. */
-export function specialToken(settings: JsonObject, key: string): string | undefined {
-  const token = settings[key];
-  const content = isObject(token) ? token.content : token;
-  return typeof content === "string" ? content : undefined;
-}
-
-function chatOf(settings: JsonObject): Tokenizer["chat"] {
-  const given = settings.chat_template;
-  const named = Array.isArray(given) ? given.filter(isObject) : [];
-  const template = named.find(({ name }) => name === "default")?.template ?? given;
-  if (typeof template !== "string") return undefined;
-  const keys = Object.keys(settings).filter((key) => key.endsWith("_token") && specialToken(settings, key));
-  return {
-    template,
-    specialTokens: Object.fromEntries(keys.map((key) => [key, specialToken(settings, key)])),
-  };
-}
-
-const isSentencePiece = (model: unknown) =>
-  isObject(model) &&
-  model.type === "BPE" &&
-  model.byte_fallback &&
-  !model.ignore_merges &&
-  !model.end_of_word_suffix;
-
-/** These tokenizers take a whole file as one word. Short pieces repeat, and so come from the library's cache. */
-function encodeInPieces(model: NonNullable<Pipeline["model"]>): void {
-  const cut = seamCutter(model.tokens_to_ids.keys());
-  const encode = model.encode.bind(model);
-  model.encode = (words) => encode(words.flatMap(cut));
-}
 
 /** `origin` names the model in errors. */
 export function createTokenizer({ definition, settings }: TokenizerFiles, origin: string): Tokenizer {
   let pipeline: Pipeline;
   try {
     pipeline = new Pipeline(repaired(definition), settings);
+    mendModel(pipeline.model!, definition.model as JsonObject);
   } catch (error) {
     throw new UserError({
       problem: `The tokenizer of ${origin} cannot be read: ${messageOf(error)}.`,
       fix: "Download it again, or save it again with transformers.",
     });
   }
-  if (isSentencePiece(definition.model)) encodeInPieces(pipeline.model!);
   const idOf = (token: string) => pipeline.token_to_id(token) ?? pipeline.model!.unk_token_id!;
   const wrap = (first: string[], second?: string[]) =>
     pipeline.post_processor?.(first, second ?? null, true) ?? { tokens: [...first, ...(second ?? [])] };

@@ -8,7 +8,7 @@ import { limitedBytes } from "./limits";
 const isGzip = ([a, b, method]: Uint8Array) => a === 0x1f && b === 0x8b && method === 8;
 
 /** Deflate cannot shrink anything further. */
-const GREATEST_RATIO = 1032;
+export const GREATEST_RATIO = 1032;
 
 const badGzip = (file: string, error: unknown) => damaged(file, `gzip reports "${messageOf(error)}"`);
 

@@ -1,4 +1,5 @@
 import { messageOf, UserError } from "../core/errors";
+import { limited, LIMITS } from "./limits";
 import { readText } from "./text";
 
 export type JsonObject = Record<string, unknown>;
@@ -24,8 +25,29 @@ export function parseJson(text: string, source: string): unknown {
   }
 }
 
+const [QUOTE, BACKSLASH, OPEN, CLOSE] = Buffer.from('"\\{}');
+/** A square bracket differs from a curly one in this bit alone. */
+const CURLY = 0x20;
+
+/** For a model's own files and headers, whose structure is counted before any of it is built. */
+export function parseBoundedJson(text: string, source: string): unknown {
+  let [depth, deepest, containers] = [0, 0, 0];
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code === QUOTE) {
+      while (++at < text.length && text.charCodeAt(at) !== QUOTE) if (text.charCodeAt(at) === BACKSLASH) at++;
+    } else if ((code | CURLY) === OPEN) {
+      deepest = Math.max(deepest, ++depth);
+      containers++;
+    } else if ((code | CURLY) === CLOSE) depth--;
+  }
+  limited(source, deepest, LIMITS.nesting, "levels of nesting");
+  limited(source, containers, LIMITS.jsonContainers, "objects and lists");
+  return parseJson(text, source);
+}
+
 export function readJsonObject(file: string): JsonObject {
-  const value = parseJson(readText(file), file);
+  const value = parseBoundedJson(readText(file, LIMITS.jsonFileBytes), file);
   if (isObject(value)) return value;
   throw new UserError({
     problem: `${file} does not hold a JSON object.`,

@@ -16,6 +16,7 @@ export const LIMITS = {
   tensors: 100_000,
   dimensions: 8,
   listItems: 2_000_000,
+  pieceLength: 1024,
   /** Once unzipped. */
   textBytes: constants.MAX_STRING_LENGTH,
   arrayBytes: 2 ** 31 - 1,

@@ -1,8 +1,10 @@
-import { readFile } from "node:fs/promises";
-import { unzipSync } from "fflate";
+import { readFile, stat } from "node:fs/promises";
+import { type UnzipFileFilter, unzipSync } from "fflate";
 import { messageOf, UserError } from "../core/errors";
 import { type Shape, sizeOf } from "../core/tensor";
 import { damaged, refuseLfsPointer, truncated } from "./bytes";
+import { GREATEST_RATIO } from "./gzip";
+import { limited, limitedBytes, LIMITS } from "./limits";
 import { decodeFloats } from "./precision";
 
 /** A NumPy array, in row-major order. */
@@ -10,6 +12,8 @@ export interface NumpyArray {
   readonly shape: Shape;
   readonly values: ArrayLike<number>;
 }
+
+const MAX_HEADER_BYTES = 1e5;
 
 const fromBigInts = (values: BigInt64Array | BigUint64Array) =>
   new Float64Array(values.length).map((_, i) => Number(values[i]));
@@ -35,11 +39,12 @@ function parseNpy(content: Uint8Array, origin: string): NumpyArray {
   if (bytes.length < 12 || bytes.toString("latin1", 0, 6) !== "\x93NUMPY")
     throw damaged(origin, "it is not a NumPy array");
   const start = bytes[6] === 1 ? 10 + bytes.readUInt16LE(8) : 12 + bytes.readUInt32LE(8);
+  limitedBytes(`The header of ${origin}`, start, MAX_HEADER_BYTES);
   const header = bytes.toString("latin1", 10, start);
   const [, order, type = "records"] = /'descr':\s*'([<>|=])(\w+)'/.exec(header) ?? [];
   const lengths = /'shape':\s*\(([^)]*)\)/.exec(header)?.[1];
   if (lengths === undefined) throw damaged(origin, "its header gives no shape");
-  const decode = DECODERS[type];
+  const decode = Object.hasOwn(DECODERS, type) ? DECODERS[type] : undefined;
   if (!decode) {
     throw new UserError({
       problem: `${origin} holds ${type === "O" ? "pickled objects" : `values of type ${type}`}, not numbers.`,
@@ -47,6 +52,8 @@ function parseNpy(content: Uint8Array, origin: string): NumpyArray {
     });
   }
   const shape = (lengths.match(/\d+/g) ?? []).map(Number);
+  limited(origin, shape.length, LIMITS.dimensions, "dimensions");
+  limited(origin, Math.max(...shape), LIMITS.arrayBytes, "values along one axis");
   const width = Number(type.slice(1));
   const end = start + sizeOf(shape) * width;
   if (end > bytes.length) throw truncated(origin, bytes.length, end);
@@ -67,24 +74,39 @@ function rowMajor(columnMajor: ArrayLike<number>, shape: Shape): Float64Array {
   });
 }
 
-export async function readNpy(file: string): Promise<NumpyArray> {
+async function readWhole(file: string): Promise<Buffer> {
+  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
   const bytes = await readFile(file);
   refuseLfsPointer(file, bytes);
-  return parseNpy(bytes, file);
+  return bytes;
 }
 
-/** The archive's arrays by name. Each is parsed when it is asked for, so an unused one may hold anything. */
+export const readNpy = async (file: string): Promise<NumpyArray> => parseNpy(await readWhole(file), file);
+
+/** The archive's arrays by name. Each is unzipped when it is asked for, so an unused one may hold anything. */
 export async function readNpz(file: string): Promise<Map<string, () => NumpyArray>> {
-  const bytes = await readFile(file);
-  refuseLfsPointer(file, bytes);
-  try {
-    return new Map(
-      Object.entries(unzipSync(bytes)).map(([name, content]) => [
-        name.replace(/\.npy$/, ""),
-        () => parseNpy(content, `${name} in ${file}`),
-      ]),
-    );
-  } catch (error) {
-    throw damaged(file, `it cannot be unzipped (${messageOf(error)})`);
+  const bytes = await readWhole(file);
+  function unzip(filter: UnzipFileFilter) {
+    try {
+      return unzipSync(bytes, { filter });
+    } catch (error) {
+      throw error instanceof UserError ? error : damaged(file, `it cannot be unzipped (${messageOf(error)})`);
+    }
   }
+  const arrays = new Map<string, () => NumpyArray>();
+  unzip(({ name, size, originalSize }) => {
+    limited(file, arrays.size + 1, LIMITS.tensors, "arrays or more");
+    const key = name.replace(/\.npy$/, "");
+    if (arrays.has(key)) throw damaged(file, `it holds ${name} twice`);
+    const origin = `${name} in ${file}`;
+    arrays.set(key, () => {
+      limitedBytes(origin, originalSize, LIMITS.arrayBytes);
+      if (size > bytes.length || originalSize > GREATEST_RATIO * size)
+        throw damaged(file, `the size of ${name} is wrong`);
+      const [content] = Object.values(unzip((entry) => entry.name === name));
+      return parseNpy(content ?? new Uint8Array(), origin);
+    });
+    return false;
+  });
+  return arrays;
 }

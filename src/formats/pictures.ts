@@ -2,7 +2,8 @@ import { readFile } from "node:fs/promises";
 import { convertIndexedToRgb, decode as decodePng, hasPngSignature } from "fast-png";
 import { decode as decodeJpeg } from "jpeg-js";
 import { messageOf } from "../core/errors";
-import { damaged } from "./bytes";
+import { damaged, refuseLfsPointer } from "./bytes";
+import { limited, LIMITS } from "./limits";
 
 /** One grey plane or three colour planes, of values from 0 to 255. */
 export interface Picture {
@@ -14,9 +15,16 @@ export interface Picture {
 /** A PNG or JPEG file, without its transparency. */
 export async function readPicture(file: string): Promise<Picture> {
   const bytes = await readFile(file);
+  refuseLfsPointer(file, bytes);
+  // A PNG file starts with its width and height.
+  if (hasPngSignature(bytes) && bytes.length >= 24)
+    limited(file, bytes.readUInt32BE(16) * bytes.readUInt32BE(20), LIMITS.pixels, "pixels");
   try {
     if (hasPngSignature(bytes)) return pictureOfPng(bytes);
-    const { width, height, data } = decodeJpeg(bytes, { useTArray: true });
+    const { width, height, data } = decodeJpeg(bytes, {
+      useTArray: true,
+      maxResolutionInMP: LIMITS.pixels / 1e6,
+    });
     return planar(height, width, data, 1);
   } catch (error) {
     throw damaged(file, `it is not a readable PNG or JPEG image (${messageOf(error)})`);

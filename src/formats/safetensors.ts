@@ -1,5 +1,4 @@
 import { stat } from "node:fs/promises";
-import { formatBytes } from "../core/humanize";
 import { type Shape, sizeOf } from "../core/tensor";
 import {
   type Chunks,
@@ -11,13 +10,11 @@ import {
   truncated,
   writeChunks,
 } from "./bytes";
-import { isObject, parseJson } from "./json";
+import { isObject, parseBoundedJson } from "./json";
+import { limited, limitedBytes, LIMITS } from "./limits";
 import type { FloatPrecision } from "./precision";
 
 // A file is the header's length in 8 bytes, the header in JSON, and then the tensors' bytes with no gaps.
-
-const MAX_HEADER_BYTES = 32e6;
-const MAX_RANK = 8;
 
 export const DTYPE_OF: Record<FloatPrecision, string> = { float32: "F32", float16: "F16", bfloat16: "BF16" };
 
@@ -56,17 +53,14 @@ export async function readSafetensors(
   if (size < 10) throw truncated(file, size, 10);
   if (start[8] !== "{".charCodeAt(0)) throw damaged(file, "it does not start as a safetensors file does");
   const length = Number(new DataView(start.buffer).getBigUint64(0, true));
-  if (length > MAX_HEADER_BYTES) {
-    throw damaged(
-      file,
-      `its header claims ${length} bytes, past the limit of ${formatBytes(MAX_HEADER_BYTES)}`,
-    );
-  }
+  limitedBytes(`The header of ${file}`, length, LIMITS.safetensorsHeaderBytes);
+  if (size < 8 + length) throw truncated(file, size, 8 + length);
   const text = new TextDecoder().decode(await readExtent({ file, offset: 8, length }));
-  const header = parseJson(text, `The header of ${file}`);
+  const header = parseBoundedJson(text, `The header of ${file}`);
   if (!isObject(header)) throw damaged(file, "its header is not a JSON object");
 
   const { __metadata__: notes, ...tensors } = header;
+  limited(file, Object.keys(tensors).length, LIMITS.tensors, "tensors");
   const entries = Object.entries(tensors)
     .map(([name, fields]) => parseEntry(file, 8 + length, name, fields))
     .sort((a, b) => a.extent.offset - b.extent.offset || a.extent.length - b.extent.length);
@@ -91,9 +85,7 @@ function parseEntry(file: string, dataStart: number, name: string, fields: unkno
   if (typeof dtype !== "string" || !areCounts(shape) || !areCounts(offsets) || offsets.length !== 2) {
     throw damaged(file, `its header does not give the type, shape and place of ${name}`);
   }
-  if (shape.length > MAX_RANK) {
-    throw damaged(file, `${name} has ${shape.length} dimensions, past the limit of ${MAX_RANK}`);
-  }
+  limited(`${name} in ${file}`, shape.length, LIMITS.dimensions, "dimensions");
   const length = offsets[1]! - offsets[0]!;
   if (length !== tensorBytes({ name, dtype, shape })) {
     throw damaged(file, `${name} has ${length} bytes, which does not fit ${dtype} [${shape.join(", ")}]`);

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { seamCutter } from "../../src/data/seams";
+import { seamCutter } from "../../src/data/tokenizers/seams";
 
 test("text is cut only where no token could span, and never inside a character", () => {
   const cut = seamCutter(["▁a", "ab", "bc▁"]);

@@ -1,11 +1,12 @@
 import { existsSync } from "node:fs";
 import { readdir, readFile, stat } from "node:fs/promises";
 import path from "node:path";
-import { gunzipSync } from "node:zlib";
 import { range } from "../../core/collections";
-import { messageOf, UserError } from "../../core/errors";
+import { UserError } from "../../core/errors";
 import { sizeOf } from "../../core/tensor";
 import { damaged, refuseLfsPointer, truncated } from "../../formats/bytes";
+import { unzipped } from "../../formats/gzip";
+import { limitedBytes, LIMITS } from "../../formats/limits";
 import { type Picture, readPicture } from "../../formats/pictures";
 
 /** Images of any size, each decoded when it is asked for. */
@@ -30,13 +31,10 @@ export async function openAlbum(source: string, classes: readonly string[] = [])
 }
 
 async function readPlain(file: string): Promise<Buffer> {
+  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
   const bytes = await readFile(file);
   refuseLfsPointer(file, bytes);
-  try {
-    return bytes[0] === 0x1f && bytes[1] === 0x8b && bytes[2] === 8 ? gunzipSync(bytes) : bytes;
-  } catch (error) {
-    throw damaged(file, `gzip reports "${messageOf(error)}"`);
-  }
+  return unzipped(file, bytes, LIMITS.arrayBytes);
 }
 
 const isPicture = (file: string) => /\.(png|jpe?g)$/i.test(file);
@@ -101,6 +99,7 @@ const isIdx = (bytes: Buffer, rank: number) =>
 function parseIdx(file: string, bytes: Buffer, rank: number) {
   if (!isIdx(bytes, rank)) throw damaged(file, "it is not an IDX file of bytes");
   const shape = range(rank).map((axis) => bytes.readUInt32BE(4 + 4 * axis));
+  if (shape.includes(0)) throw damaged(file, "it holds no values");
   const [start, end] = [4 + 4 * rank, 4 + 4 * rank + sizeOf(shape)];
   if (end > bytes.length) throw truncated(file, bytes.length, end);
   return { shape, values: bytes.subarray(start, end) };

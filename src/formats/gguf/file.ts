@@ -1,7 +1,6 @@
 import { stat } from "node:fs/promises";
 import { total } from "../../core/collections";
 import { UserError } from "../../core/errors";
-import { formatBytes } from "../../core/humanize";
 import type { Shape } from "../../core/tensor";
 import {
   type Chunks,
@@ -13,14 +12,13 @@ import {
   truncated,
   writeChunks,
 } from "../bytes";
+import { limitedBytes, LIMITS } from "../limits";
 import { type GgufType, storedBytes, TENSOR_TYPES } from "./tensor-types";
 import { Cursor, type Field, type Metadata, Overrun, string, uint32, uint64 } from "./values";
 
 // A file is "GGUF", a version, two counts, the metadata, a description of each tensor, and their aligned bytes.
 
 const MAGIC = 0x46554747;
-const MAX_HEADER_BYTES = 64e6;
-const MAX_ENTRIES = 100_000;
 const MAX_RANK = 4;
 
 interface Description {
@@ -52,7 +50,7 @@ const aligned = (offset: number, metadata: Metadata) =>
 export async function readGgufHeader(file: string): Promise<GgufHeader> {
   const { size } = await stat(file);
   // Nothing gives the header's length, so read more until it fits.
-  for (let length = MAX_HEADER_BYTES / 16; ; length *= 4) {
+  for (let length = LIMITS.ggufHeaderBytes / 16; ; length *= 4) {
     const bytes = await readExtent({ file, offset: 0, length: Math.min(length, size) });
     refuseLfsPointer(file, bytes);
     try {
@@ -60,9 +58,7 @@ export async function readGgufHeader(file: string): Promise<GgufHeader> {
     } catch (error) {
       if (!(error instanceof Overrun)) throw error;
       if (error.needed > size) throw truncated(file, size, error.needed);
-      if (error.needed > MAX_HEADER_BYTES) {
-        throw damaged(file, `its header runs past the limit of ${formatBytes(MAX_HEADER_BYTES)}`);
-      }
+      limitedBytes(`The header of ${file}`, error.needed, LIMITS.ggufHeaderBytes);
     }
   }
 }
@@ -76,8 +72,8 @@ function parseHeader(file: string, size: number, cursor: Cursor): GgufHeader {
       fix: "Convert the model again with a current llama.cpp.",
     });
   }
-  const tensorCount = cursor.limited(cursor.uint64(), MAX_ENTRIES, "tensors");
-  const fieldCount = cursor.limited(cursor.uint64(), MAX_ENTRIES, "metadata keys");
+  const tensorCount = cursor.limited(cursor.uint64(), LIMITS.tensors, "tensors");
+  const fieldCount = cursor.limited(cursor.uint64(), LIMITS.tensors, "metadata keys");
   const metadata = new Map<string, Field>();
   for (let index = 0; index < fieldCount; index++) metadata.set(cursor.string(), cursor.field());
   const alignment = alignmentOf(metadata);

@@ -1,3 +1,5 @@
+import { LIMITS } from "../limits";
+
 // Header values are little-endian. A string or array starts with its length in 8 bytes.
 
 export type Scalar = number | boolean | string;
@@ -27,8 +29,6 @@ const FIXED: Record<number, [size: number, read: (bytes: Buffer, at: number) => 
   12: [8, (bytes, at) => bytes.readDoubleLE(at)],
 };
 
-const MAX_ARRAY_LENGTH = 2_000_000;
-
 /** The header goes on past the bytes that were read. */
 export class Overrun extends Error {
   constructor(readonly needed: number) {
@@ -38,6 +38,7 @@ export class Overrun extends Error {
 
 export class Cursor {
   at = 0;
+  private items = 0;
 
   /** `flawed` makes the error for a header that breaks the format. */
   constructor(
@@ -68,7 +69,8 @@ export class Cursor {
 
   private array(): Scalar[] {
     const type = this.uint32();
-    const length = this.limited(this.uint64(), MAX_ARRAY_LENGTH, "items in a list");
+    const length = this.limited(this.uint64(), LIMITS.listItems, "items in a list");
+    this.items = this.limited(this.items + length, 4 * LIMITS.listItems, "items in all its lists");
     return Array.from({ length }, () => this.scalar(type));
   }
 

@@ -68,7 +68,7 @@ function notAModel(file: string): UserError {
   });
 }
 
-function noConfig(folder: string, names: string[]): UserError {
+export function noConfig(folder: string, names: string[]): UserError {
   if (names.includes("adapter_config.json")) return adapterOnly(folder);
   const single = names.find((name) => /\.(gguf|onnx)$/i.test(name));
   return new UserError({
@@ -92,13 +92,18 @@ export function noWeights(folder: string, names: string[]): UserError {
 
 const isWithin = (folder: string, file: string) => file.startsWith(path.join(folder, path.sep));
 
-/** The Hugging Face cache keeps each file in a `blobs` folder, and links to it. */
-const isCacheBlob = (file: string) => file.split(path.sep).slice(-3, -1).includes("blobs");
+/** The Hugging Face cache links `<repository>/snapshots/...` into the repository's `blobs`, or into those that all share. */
+function cacheBlobsOf(folder: string): string[] {
+  const repository = /^.*[/\\](?:models|datasets)--[^/\\]+(?=[/\\]snapshots[/\\])/.exec(folder)?.[0];
+  return repository ? [path.join(repository, "blobs"), path.join(repository, "../blobs")] : [];
+}
 
 /** Whether a name stays in the folder, also once links are followed. A missing file does. */
 export async function staysInside(folder: string, name: string): Promise<boolean> {
   const file = path.resolve(folder, name);
-  if (!isWithin(folder, file)) return false;
+  if (name.includes("\0") || !isWithin(folder, file)) return false;
   const real = await realpath(file).catch(() => undefined);
-  return real === undefined || isWithin(await realpath(folder), real) || isCacheBlob(real);
+  if (real === undefined) return true;
+  const home = await realpath(folder);
+  return [home, ...cacheBlobsOf(home)].some((place) => isWithin(place, real));
 }

@@ -1,7 +1,7 @@
-import { existsSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import path from "node:path";
 import { UserError } from "../../core/errors";
+import { statOrNothing } from "../../core/files";
 import { tensor } from "../../core/tensor";
 import { damaged, readExtent, streamExtent } from "../../formats/bytes";
 import { isObject, readJsonObject } from "../../formats/json";
@@ -30,7 +30,7 @@ export async function readHf(given: string): Promise<{ source: Source; files: st
   };
 }
 
-function refuseQuantized(folder: string, quantization: unknown): void {
+export function refuseQuantized(folder: string, quantization: unknown): void {
   if (!isObject(quantization)) return;
   const method =
     typeof quantization.quant_method === "string" ? ` with ${quantization.quant_method.toUpperCase()}` : "";
@@ -66,7 +66,7 @@ async function findLayout(folder: string, named: string): Promise<Layout> {
   });
 }
 
-function readIndex(file: string): Layout {
+export function readIndex(file: string): Layout {
   const { weight_map: places } = readJsonObject(file);
   const layout: Layout = new Map();
   for (const [name, shard] of Object.entries(isObject(places) ? places : {})) {
@@ -86,7 +86,7 @@ async function readShard(folder: string, name: string, promised: string[]): Prom
     });
   }
   const file = path.resolve(folder, name);
-  if (!existsSync(file)) {
+  if (!(await statOrNothing(file))?.isFile()) {
     throw new UserError({
       problem: `The weights file ${name} is missing from ${folder}.`,
       fix: "Download it into that folder: the download may have been interrupted.",

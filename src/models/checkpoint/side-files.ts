@@ -11,6 +11,13 @@ const STALE = /^\.|\.index\.json$|sparselens-run\.json$|^adapter_config\.json$/;
 /** Sentence-transformers modules, such as `1_Pooling`, and named chat templates. Copied whole. */
 const PART_OF_MODEL = /^\d+_[A-Z][A-Za-z]+$|^additional_chat_templates$/;
 
+/** `name` is relative to the model's folder, with slashes. */
+export function isSideFile(name: string): boolean {
+  const [first = "", ...deeper] = name.split("/");
+  if (deeper.length > 0) return deeper.length === 1 && PART_OF_MODEL.test(first);
+  return WANTED.test(name) && !STALE.test(name) && name !== CONFIG;
+}
+
 /** The files that go with a model when its weights are replaced. */
 export async function findSideFiles(folder: string): Promise<SideFile[]> {
   const names: string[] = [];
@@ -19,7 +26,7 @@ export async function findSideFiles(folder: string): Promise<SideFile[]> {
       names.push(
         ...(await readdir(path.join(folder, entry.name))).map((name) => path.join(entry.name, name)),
       );
-    } else if (WANTED.test(entry.name) && !STALE.test(entry.name) && entry.name !== CONFIG) {
+    } else if (isSideFile(entry.name)) {
       names.push(entry.name);
     }
   }

@@ -1,0 +1,68 @@
+import { readFileSync, statSync } from "node:fs";
+import protobuf from "protobufjs";
+import { UserError } from "../core/errors";
+import { damaged, refuseLfsPointer } from "./bytes";
+import { limited, limitedBytes, LIMITS } from "./limits";
+
+/** GGUF numbers the kinds of token as SentencePiece does. */
+export const PIECE_TYPE = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
+
+export const ALGORITHM = { unigram: 1, bytePairs: 2 };
+
+/** A `tokenizer.model`, as far as it decides how text is cut. */
+export interface SentencePieceModel {
+  pieces: { text: string; score: number; type: number }[];
+  trainer: { algorithm: number; spaceIsSuffix: boolean; byteFallback: boolean };
+  normalizer: { rule: string; addsSpace: boolean; collapsesSpaces: boolean; marksSpaces: boolean };
+}
+
+const SCHEMA = `
+syntax = "proto2";
+message Model { repeated Piece pieces = 1; optional Trainer trainer = 2; optional Normalizer normalizer = 3; }
+message Piece { optional string text = 1; optional float score = 2; optional int32 type = 3 [default = 1]; }
+message Trainer {
+  optional int32 algorithm = 3 [default = 1]; optional bool spaceIsSuffix = 24; optional bool byteFallback = 35;
+}
+message Normalizer {
+  optional string rule = 1; optional bool addsSpace = 3 [default = true];
+  optional bool collapsesSpaces = 4 [default = true]; optional bool marksSpaces = 5 [default = true];
+}
+`;
+
+export function readSentencePiece(file: string): SentencePieceModel {
+  limitedBytes(file, statSync(file).size, LIMITS.sentencePieceBytes);
+  const bytes = readFileSync(file);
+  refuseLfsPointer(file, bytes);
+  if (/^[\w+/=]+ 0\r?\n/.test(bytes.toString("latin1", 0, 64))) {
+    throw new UserError({
+      problem: `${file} is a tiktoken vocabulary, which does not say how text is cut into words.`,
+      fix: "Download the model's tokenizer.json into the same folder.",
+    });
+  }
+  let model: Partial<SentencePieceModel> | undefined;
+  try {
+    limited(file, countFields(bytes), LIMITS.listItems, "pieces");
+    model = protobuf.parse(SCHEMA).root.lookupType("Model").decode(bytes) as typeof model;
+  } catch (error) {
+    if (error instanceof UserError) throw error;
+  }
+  const { pieces, trainer, normalizer } = model ?? {};
+  if (!pieces || !trainer || !normalizer)
+    throw damaged(file, "it is truncated, or is not a SentencePiece model");
+  const odd = pieces.findIndex(
+    ({ text, score }) => !text || text.length > LIMITS.pieceLength || Number.isNaN(score),
+  );
+  if (odd >= 0)
+    throw damaged(file, `piece ${odd} is empty, has no score or is longer than ${LIMITS.pieceLength}`);
+  if (!pieces.some(({ type }) => type === PIECE_TYPE.unknown))
+    throw damaged(file, "it has no piece for unknown text");
+  return { pieces, trainer, normalizer };
+}
+
+/** Without making an object of each. */
+function countFields(bytes: Uint8Array): number {
+  const reader = protobuf.Reader.create(bytes);
+  let count = 0;
+  for (; reader.pos < reader.len; count++) reader.skipType(reader.uint32() & 7);
+  return count;
+}

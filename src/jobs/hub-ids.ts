@@ -1,0 +1,33 @@
+import type { DataOptions } from "../data/dataset";
+import type { Purpose } from "../data/sampling";
+import { localData, localModel, type Resolving } from "../hub/resolve";
+
+/** The fields in which any request names models and data. */
+interface Inputs {
+  model?: string;
+  reference?: string;
+  data?: DataOptions;
+  evaluation?: DataOptions;
+}
+
+/** The request with each hub id replaced by its place in the cache, so that jobs know only paths. */
+export async function withLocalPaths<Request extends object>(
+  job: string,
+  request: Request,
+  resolving: Resolving,
+): Promise<Request> {
+  const { model, reference, data, evaluation } = request as Inputs;
+  async function local(options: DataOptions, purpose: Purpose): Promise<DataOptions> {
+    const files: string[] = [];
+    for (const file of options.files) files.push(await localData(file, resolving, purpose));
+    return { ...options, files };
+  }
+  // Data goes first: it is the smaller download, and the easier to name wrongly.
+  return {
+    ...request,
+    ...(data && { data: await local(data, job === "evaluate" ? "evaluation" : "calibration") }),
+    ...(evaluation && { evaluation: await local(evaluation, "evaluation") }),
+    ...(model && { model: await localModel(model, resolving, job !== "inspect") }),
+    ...(reference && { reference: await localModel(reference, resolving) }),
+  };
+}
