@@ -24,6 +24,10 @@ type PruneFlags = flags.CalibrationFlags &
     dryRun?: boolean;
   };
 
+interface EvalFlags extends flags.DataFlags, Pick<RequestOf<"evaluate">, "reference" | "choices" | "labels"> {
+  data: string;
+}
+
 export function commandLine(perform: Perform): Command {
   const program = new Command("sparselens")
     .description("Shows where a neural network is redundant, and prunes it.")
@@ -83,6 +87,7 @@ export function commandLine(perform: Perform): Command {
   );
   flags
     .outputFlags(flags.calibrationFlags(flags.stepFlags(prune).addOption(flags.budgetFlag())))
+    .option("--minutes <n>", "the time that auto may take", flags.decimal)
     .option("--eval <file>", "score the model on this data before and after")
     .option("--eval-samples <n>", "score only the first so many samples", flags.wholeNumber(1))
     .option("--eval-seq-len <n>", "tokens in each scored window (default: --seq-len)", flags.wholeNumber(2))
@@ -107,9 +112,12 @@ export function commandLine(perform: Perform): Command {
         "text, a table, images or an .npz",
       ),
     )
-    .option("--reference <model>", "also measure agreement with this model, which needs no labels")
-    .action((model: string, given: flags.DataFlags & { data: string; reference?: string }) => {
-      const request = { model, data: flags.dataOf([given.data], given), reference: given.reference };
+    .option("--reference <model>", "also measure KL divergence and agreement with this model")
+    .option("--choices", "score the data only as multiple-choice questions")
+    .option("--labels <file>", "the questions' answers, one a line, if the data has none; implies --choices")
+    .action((model: string, given: EvalFlags) => {
+      const { reference, choices, labels } = given;
+      const request = { model, data: flags.dataOf([given.data], given), reference, choices, labels };
       return run("evaluate", { ...request, resources: resources() }, render.renderEvaluation);
     });
 

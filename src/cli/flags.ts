@@ -21,7 +21,7 @@ export const wholeNumber = (least: number) => (text: string) => {
   throw new InvalidArgumentError(`Give a whole number, at least ${least}.`);
 };
 
-function decimal(text: string): number {
+export function decimal(text: string): number {
   const [, numerator = text, denominator = "1"] = /^(.+)\/(.+)$/.exec(text) ?? [];
   const value = Number(numerator.trim() || Number.NaN) / Number(denominator);
   if (Number.isFinite(value)) return value;
@@ -118,6 +118,7 @@ export interface StepFlags {
   layer?: [string, string][];
   budget?: Budget;
   refine?: number;
+  minutes?: number;
 }
 
 export const stepFlags = (command: Command) =>
@@ -145,7 +146,7 @@ export const budgetFlag = () =>
 
 export function stepOf(
   method: string,
-  { sparsity, pattern, set, include, exclude, layer, budget, refine }: StepFlags,
+  { sparsity, pattern, set, include, exclude, layer, budget, refine, minutes }: StepFlags,
 ): PruneStep {
   if (pattern?.includes(":") === false) {
     throw new UserError({
@@ -153,11 +154,12 @@ export function stepOf(
       fix: "Write N:M, such as 2:4, or give a share with --sparsity.",
     });
   }
+  const options = set && Object.fromEntries(set);
   const rules = layer?.map(([layers, target]) => ({ layers, target }));
   return {
     method,
     target: sparsity ?? pattern,
-    options: set && Object.fromEntries(set),
+    options: minutes === undefined ? options : { ...options, minutes },
     include,
     exclude,
     rules,
@@ -177,7 +179,9 @@ export const outputFlags = (command: Command) =>
   command
     .requiredOption("--out <path>", "a folder for hf, a file for the other formats")
     .addOption(
-      new Option("--format <format>", "default: gguf, onnx or packed if --out ends so, or else hf").choices(FORMATS),
+      new Option("--format <format>", "default: gguf, onnx or packed if --out ends so, or else hf").choices(
+        FORMATS,
+      ),
     )
     .addOption(new Option("--dtype <dtype>", "default: the input's").choices(PRECISIONS))
     .option("--force", "replace an earlier output");

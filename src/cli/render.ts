@@ -107,15 +107,28 @@ export const renderAnalysis = ({ layers, data, preview, hessian }: Analysis): st
     }),
   );
 
-const scoreTexts = ({ perplexity, accuracy, agreement, similarity }: Score) => ({
+const percent = (share: number) => `${(100 * share).toFixed(2)}%`;
+
+const scoreTexts = ({
+  perplexity,
+  accuracy,
+  normalizedAccuracy,
+  klDivergence,
+  agreement,
+  similarity,
+}: Score) => ({
   perplexity: shown(perplexity, formatNumber),
-  accuracy: shown(accuracy, (share) => `${(100 * share).toFixed(2)}%`),
-  agreement: shown(agreement, (share) => `${(100 * share).toFixed(2)}%`),
+  accuracy: shown(accuracy, percent),
+  "length-normalised": shown(normalizedAccuracy, percent),
+  "KL divergence": shown(klDivergence, formatNumber),
+  agreement: shown(agreement, percent),
   similarity: shown(similarity, formatNumber),
 });
 
 export const renderEvaluation = (evaluation: Evaluation): string =>
   fields({ ...scoreTexts(evaluation), data: dataText(evaluation.data) });
+
+const RELATIVE = ["KL divergence", "agreement", "similarity"];
 
 export function renderRun(record: RunRecord): string {
   const { dryRun, layers, steps, input, output, evaluation, estimate } = record;
@@ -140,7 +153,11 @@ export function renderRun(record: RunRecord): string {
       zeros: `${formatShare(record.sparsity)} of the layers' weights, ${formatShare(record.modelSparsity)} of the model`,
       ...mapValues(
         scoreTexts(evaluation?.after ?? {}),
-        (after, name) => after && `${before[name]} before, ${after} after`,
+        (after, name) =>
+          after &&
+          (RELATIVE.includes(name)
+            ? `${after}, against the input`
+            : `${before[name]} before, ${after} after`),
       ),
       size: `${formatBytes(input.bytes)} before, ${formatBytes(output.bytes)} after`,
       cost: dryRun
@@ -154,7 +171,7 @@ export function renderRun(record: RunRecord): string {
 
 export function renderSweep({ runs }: { runs: readonly RunRecord[] }): string {
   if (runs.length === 1) return renderRun(runs[0]!);
-  const after = (figure: keyof Score): Column<RunRecord> => ({
+  const after = (figure: keyof ReturnType<typeof scoreTexts>): Column<RunRecord> => ({
     title: figure,
     cell: ({ evaluation }) => scoreTexts(evaluation?.after ?? {})[figure],
   });
@@ -166,7 +183,7 @@ export function renderSweep({ runs }: { runs: readonly RunRecord[] }): string {
     },
     { title: "method", align: "left", cell: ({ steps }) => steps.map(({ method }) => method).join(", ") },
     { title: "zeros", cell: ({ sparsity }) => formatShare(sparsity) },
-    ...(["perplexity", "accuracy", "agreement", "similarity"] as const).map(after),
+    ...(["perplexity", "accuracy", "KL divergence", "agreement", "similarity"] as const).map(after),
     {
       title: "time",
       cell: ({ dryRun, estimate, seconds }) => formatDuration(dryRun ? estimate.seconds : seconds),

@@ -119,7 +119,9 @@ export function countZeros({ data }: Tensor): number {
 }
 
 export function allFinite({ data }: Tensor): boolean {
-  let poison = 0; // Stays 0 unless multiplied by NaN or an infinity.
-  for (let i = 0; i < data.length; i++) poison *= data[i]!;
-  return poison === 0;
+  // Adding one to an exponent carries into the sign only for NaN and the infinities.
+  const bits = new Int32Array(data.buffer, data.byteOffset, data.length);
+  let carries = 0;
+  for (let i = 0; i < bits.length; i++) carries |= (bits[i]! & 0x7f800000) + 0x00800000;
+  return carries >= 0;
 }

@@ -1,7 +1,12 @@
-import { compare, isScorable, score } from "../analysis/quality";
+import { scoreChoices } from "../analysis/choices";
+import { scoreBeside } from "../analysis/comparison";
+import type { PredictOptions } from "../analysis/predictions";
+import { isScorable, score } from "../analysis/quality";
 import { UserError } from "../core/errors";
-import { loadData } from "../data/load";
+import { loadData, summarizeFiles } from "../data/load";
+import { findQuestions, readQuestions } from "../data/text/questions";
 import { openModel } from "../models/open";
+import type { Runtime } from "../runtime/runtime";
 import type { JobReporter } from "./context";
 import type { Evaluation } from "./reports";
 import type { EvaluateRequest } from "./requests";
@@ -9,10 +14,29 @@ import { withRuntime } from "./resources";
 
 export async function evaluate(request: EvaluateRequest, reporter: JobReporter): Promise<Evaluation> {
   const model = await openModel(request.model);
+  const on = (runtime: Runtime, phase: string): Omit<PredictOptions, "data"> => ({
+    model,
+    runtime,
+    onProgress: (share) => reporter.progress(phase, share, 1),
+  });
+  if (request.choices || request.labels !== undefined) {
+    if (model.task !== "causal-lm" || request.reference !== undefined) {
+      throw new UserError({
+        problem: "Multiple choice scores one causal language model, alone.",
+        fix: "Leave out --choices and --labels, or give such a model and no reference.",
+      });
+    }
+    const questions = await readQuestions(request.data, request.labels, reporter);
+    const data = { files: await summarizeFiles(request.data.files), samples: questions.length };
+    return withRuntime(request.resources, reporter, async (runtime) => {
+      const scored = await scoreChoices(on(runtime, "Answering"), questions);
+      return { model: model.path, ...scored, predictions: questions.length, data };
+    });
+  }
+
   const reference = request.reference === undefined ? undefined : await openModel(request.reference);
   const { data, summary } = await loadData(model, request.data, "evaluation", reporter);
-  const scorable = isScorable({ model, data });
-  if (!scorable && !reference) {
+  if (!isScorable({ model, data }) && !reference) {
     throw new UserError({
       problem:
         model.task === "classification"
@@ -21,15 +45,11 @@ export async function evaluate(request: EvaluateRequest, reporter: JobReporter):
       fix: "Name a model to measure agreement with (--reference), such as the one that this was pruned from.",
     });
   }
+  const questions = model.task === "causal-lm" ? await findQuestions(request.data, reporter) : undefined;
   return withRuntime(request.resources, reporter, async (runtime) => {
-    const options = {
-      model,
-      data,
-      runtime,
-      onProgress: (share: number) => reporter.progress("Evaluating", share, 1),
-    };
-    const agreement = reference && (await compare(options, reference));
-    const own = scorable ? await score(options) : agreement!;
-    return { model: model.path, ...agreement, ...own, data: summary };
+    const options = { ...on(runtime, "Evaluating"), data };
+    const scored = reference ? (await scoreBeside(options, reference)).model : await score(options);
+    const answered = questions && (await scoreChoices(on(runtime, "Answering"), questions));
+    return { model: model.path, ...scored, ...answered, data: summary };
   });
 }

@@ -2,7 +2,7 @@ import { mkdir, readdir, rename, rm, writeFile } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../core/files";
 import { COMPANION_NAMES } from "../models/onnx/companions";
-import { companionOf, FACTORS_NAME, PARTIAL_SUFFIX, RECORD_NAME } from "./run-record";
+import { CHOSEN_RECIPE_NAME, companionOf, FACTORS_NAME, PARTIAL_SUFFIX, RECORD_NAME } from "./run-record";
 
 // Moving a finished output into place, so that a kill between any two steps loses nothing.
 
@@ -33,7 +33,7 @@ async function moveFiles(staged: string, out: string): Promise<void> {
   const names = await readdir(folder);
   // The old model must never be seen with the new one's data, nor the new one with the old one's companions.
   if (names.some((name) => name !== main && !name.endsWith(RECORD_NAME))) await rm(out, { force: true });
-  for (const name of [RECORD_NAME, FACTORS_NAME, ...COMPANION_NAMES])
+  for (const name of [RECORD_NAME, FACTORS_NAME, CHOSEN_RECIPE_NAME, ...COMPANION_NAMES])
     await rm(companionOf(out, "onnx", name), { force: true });
   // Data files go before the file that refers to them, and the record, which announces the run, goes last.
   const rank = (name: string) => (name.endsWith(RECORD_NAME) ? 2 : Number(name === main));
@@ -49,7 +49,7 @@ async function moveFolder(staged: string, out: string): Promise<void> {
 
 /** Files that would make a stock loader or tokenizer read the model that was there before. */
 const MODEL_FILE =
-  /\.(safetensors|bin|index\.json|jinja|model)$|^sparselens-|^(generation_|preprocessor_|tokenizer|special_tokens|added_tokens|vocab\.|merges\.)/;
+  /\.(safetensors|bin|index\.json|jinja|model)$|^sparselens-|^chosen\.sparselens\.yaml$|^(generation_|preprocessor_|tokenizer|special_tokens|added_tokens|vocab\.|merges\.)/;
 
 /** Ends the replacing of a folder, wherever that had got to, keeping whatever else the user had put there. */
 export async function settle(out: string): Promise<void> {

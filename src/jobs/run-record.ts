@@ -11,6 +11,8 @@ export const RECORD_NAME = "sparselens-run.json";
 export const RECORD_GLOB = `**/*${RECORD_NAME}`;
 /** A safetensors file, named so that loaders which take every `*.safetensors` for a shard pass it by. */
 export const FACTORS_NAME = "sparselens-factors.tensors";
+/** The recipe that repeats a run whose method made choices of its own. */
+export const CHOSEN_RECIPE_NAME = "chosen.sparselens.yaml";
 /** Beside an output that is being written, or whose run was interrupted. Its `request.json` is the request. */
 export const PARTIAL_SUFFIX = ".sparselens-partial";
 

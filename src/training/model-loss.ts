@@ -20,7 +20,7 @@ import type { Runtime } from "../runtime/runtime";
 import type { ChainBatch, Link } from "./chain";
 import { type Imitation, requireClasses, sumCounted, summedLoss, type Targets, targetsOf } from "./objective";
 
-/** Starts the names of a teacher's parameters and state. */
+/** Starts the names of a teacher's parameters and state. Data with such inputs holds its state before the last stage. */
 export const TEACHER = "teacher/";
 
 export interface ModelLossOptions {
@@ -51,7 +51,9 @@ const LOGIT_COPIES = 8;
 
 export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
   const { model, data, runtime, batchSize, memory = GRAPH_MEMORY } = options;
-  const types = batchTypes(data, batchSize);
+  const types = Object.fromEntries(
+    Object.entries(batchTypes(data, batchSize)).filter(([name]) => !name.startsWith(TEACHER)),
+  );
   const stages = await model.stages(types, runtime);
   const { logits } = traceStages(stages, types).at(-1)!.outputs;
 
@@ -63,7 +65,12 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
   let links = chunk
     ? linksOf(stages.with(-1, onChosenPositions(stages.at(-1)!, chunk)), types, options)
     : linksOf(stages, types, options);
-  if (!chunk && total(links.map(valueBytes)) <= memory) links = linksOf([joinStages(stages)], types, options);
+  if (!chunk && total(links.map(valueBytes)) <= memory) {
+    const joined = holdsTeacher(data)
+      ? [joinStages(stages.slice(0, -1)), stages.at(-1)!]
+      : [joinStages(stages)];
+    links = linksOf(joined, types, options);
+  }
 
   return {
     links,
@@ -79,6 +86,9 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
   };
 }
 
+const holdsTeacher = ({ sampleTypes }: Dataset) =>
+  Object.keys(sampleTypes).some((name) => name.startsWith(TEACHER));
+
 function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLossOptions): Link[] {
   const { model, edits, imitate, positionLoss } = options;
   const inputsFor = (state: StateTypes, prefix = "") =>
@@ -92,7 +102,9 @@ function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLoss
     const outputs = stage.build(Scope.root(edits), inputs);
     const teacherInputs = index === 0 ? inputs : inputsFor(before, TEACHER);
     const taught =
-      imitate?.whom === "teacher" ? stage.build(Scope.root(teacherEdits), teacherInputs) : undefined;
+      imitate?.whom === "teacher" && (index === stages.length - 1 || !holdsTeacher(options.data))
+        ? stage.build(Scope.root(teacherEdits), teacherInputs)
+        : undefined;
     before = outputs;
     // The teacher's state is no link's `inputs`, as nothing is differentiated in it.
     if (index < stages.length - 1)

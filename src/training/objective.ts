@@ -72,7 +72,7 @@ export function requireClasses({ data }: Tensor<"int32">, classes: number): void
   if (stray === undefined) return;
   throw new UserError({
     problem: `The data has the label ${stray}, but the model's classes are 0 to ${classes - 1}.`,
-    fix: "Use data that is labelled for this model.",
+    fix: "Number the labels as the model does.",
   });
 }
 

@@ -78,6 +78,8 @@ export interface TrainOptions extends LearnerOptions {
   label?: string;
   /** In place of the backward pass: fills in the gradients from forward passes, and returns the loss to plot. */
   estimate?(probe: Probe): Promise<number>;
+  /** Asked after each update. True ends training there, before `steps`. */
+  isLast?(step: number): boolean | Promise<boolean>;
   /** Called before clipping. */
   beforeUpdate?(step: Step): void | Promise<void>;
   afterUpdate?(step: Step): void | Promise<void>;

@@ -73,10 +73,12 @@ export async function train(options: TrainOptions): Promise<Trained> {
     await settings.afterUpdate?.({ step, loss, values, gradients, read });
 
     record({ series: `${label} loss`, step, value: loss });
-    if (step === steps || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
-    const isLast = step === steps && resume?.atEnd;
-    if (saved && (isLast || saved.isDue(resume.everySeconds))) await saved.save({ step, curve });
-    reporter.progress(label, step, steps);
+    const isLast = (await settings.isLast?.(step)) || step === steps;
+    if (isLast || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
+    if (saved && ((isLast && resume.atEnd) || saved.isDue(resume.everySeconds)))
+      await saved.save({ step, curve });
+    reporter.progress(label, isLast ? steps : step, steps);
+    if (isLast) break;
   }
 
   const measured = curve.filter(({ series }) => series === heldOutSeries);

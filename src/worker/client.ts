@@ -26,12 +26,14 @@ export class WorkerDied extends Error {
   override readonly name = "WorkerDied";
 }
 
-const WORKER_ENV = {
+export const WORKER_ENV = {
   ORT_DISABLE_TELEMETRY: "1",
   ELECTRON_RUN_AS_NODE: "1",
   // Have glibc reuse freed memory: faulting in fresh pages for each tensor costs as much as computing it.
   MALLOC_MMAP_MAX_: "0",
   MALLOC_TRIM_THRESHOLD_: "4000000000",
+  // Huge pages spare the products most of their address translations.
+  GLIBC_TUNABLES: "glibc.malloc.hugetlb=1",
 };
 
 /** The engine, in a child process that starts on first use. Jobs run one at a time, in order. */

@@ -219,3 +219,25 @@ test("a model of features is judged against the outputs that its data expects", 
   const data = inMemory({ inputs: { ...inputs, "expected/logits": shifted } });
   expect(await meanLoss({ model, data, runtime, batchSize: 2 })).toBeCloseTo(3 * 2 ** 2, 4);
 });
+
+test.each([{}, { memory: 20_000 }])(
+  "a teacher's saved state stands for its blocks, with %j",
+  async (change) => {
+    const teacher = halfPruned(llama);
+    const { inputs } = await text.take(range(5));
+    const body = async (...args) => (await llama.stages(...args)).slice(0, -1);
+    const { hidden } = await runModel(runtime, { ...llama, weights: teacher, stages: body }, inputs);
+    const read = [];
+    const watched = { read: (name) => teacher.read(read[read.push(name) - 1]) };
+    const data = inMemory({ inputs: { ...inputs, "teacher/hidden": hidden } });
+    const saved = await lossAndGradients({
+      ...language,
+      ...change,
+      data,
+      distillation: { teacher: watched },
+    });
+    const whole = await lossAndGradients({ ...language, distillation: { teacher } });
+    for (const [name, gradient] of whole.gradients) expectClose(saved.gradients.get(name), gradient);
+    expect(read.filter((name) => name.includes("layers"))).toEqual([]);
+  },
+);

@@ -12,6 +12,7 @@ export const SCORES: readonly ScoreInfo[] = [
   { id: "perplexity", title: "Perplexity", lowerIsBetter: true, format: formatNumber },
   { id: "accuracy", title: "Accuracy", lowerIsBetter: false, format: formatShare },
   { id: "agreement", title: "Agreement", lowerIsBetter: false, format: formatShare },
+  { id: "klDivergence", title: "KL divergence", lowerIsBetter: true, format: formatNumber },
   { id: "similarity", title: "Similarity", lowerIsBetter: false, format: formatNumber },
 ];
 

@@ -18,7 +18,7 @@ export interface UnfinishedRun {
   readonly request: PruneRequest;
 }
 
-const SCORES: Record<keyof Score, (value: number) => string> = {
+const SCORES: Partial<Record<keyof Score, (value: number) => string>> = {
   perplexity: formatNumber,
   accuracy: formatShare,
   agreement: formatShare,

@@ -1,5 +1,5 @@
-import type { PredictOptions } from "../../analysis/predictions";
-import { compare, isScorable, type Score, type Scored, score } from "../../analysis/quality";
+import { scoreBeside } from "../../analysis/comparison";
+import type { Score } from "../../analysis/quality";
 import { formatNumber, formatShare } from "../../core/humanize";
 import type { Dataset } from "../../data/dataset";
 import type { Model } from "../../models/model";
@@ -7,9 +7,7 @@ import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import type { PrunedLayer } from "../reports";
 
-const scoreOnly = ({ predictions: _count, ...figures }: Scored): Score => figures;
-
-/** Scores the input and the output on the same data. With no labels, the input is the reference. */
+/** Scores the input and the output on the same data, and the output against the input. */
 export async function scoreBoth(
   input: Model,
   output: Model,
@@ -17,18 +15,10 @@ export async function scoreBoth(
   runtime: Runtime,
   reporter: JobReporter,
 ): Promise<{ before: Score; after: Score }> {
-  const on = (model: Model, phase: string): PredictOptions => ({
-    model,
-    data,
-    runtime,
-    onProgress: (share) => reporter.progress(phase, share, 1),
-  });
-  if (isScorable({ model: input, data })) {
-    const before = scoreOnly(await score(on(input, "Scoring the input")));
-    return { before, after: scoreOnly(await score(on(output, "Scoring the output"))) };
-  }
-  const after = scoreOnly(await compare(on(output, "Comparing with the input"), input));
-  return { before: after.agreement === undefined ? { similarity: 1 } : { agreement: 1 }, after };
+  const onProgress = (share: number) => reporter.progress("Scoring", share, 1);
+  const scores = await scoreBeside({ model: output, data, runtime, onProgress }, input);
+  const { predictions: _count, ...after } = scores.model;
+  return { before: scores.reference, after };
 }
 
 /** A plain warning if the run, though it ended, has ruined the model. */
@@ -55,8 +45,9 @@ function symptomOf(before: Score, after: Score): string | undefined {
   if (before.perplexity && after.perplexity! > 10 * before.perplexity) {
     return `perplexity rose from ${formatNumber(before.perplexity)} to ${formatNumber(after.perplexity!)}`;
   }
-  const halved = (["accuracy", "agreement", "similarity"] as const).find(
-    (figure) => after[figure]! < before[figure]! / 2,
+  const figure = (["perplexity", "accuracy", "agreement", "similarity"] as const).find(
+    (each) => each in after,
   );
-  return halved && `${halved} fell from ${formatShare(before[halved]!)} to ${formatShare(after[halved]!)}`;
+  if (!figure || figure === "perplexity" || after[figure]! >= before[figure]! / 2) return undefined;
+  return `${figure} fell from ${formatShare(before[figure]!)} to ${formatShare(after[figure]!)}`;
 }

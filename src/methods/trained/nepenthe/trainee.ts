@@ -1,5 +1,6 @@
 import { countSigns, type SignCounts } from "../../../analysis/entropy";
-import { compare, isScorable, score } from "../../../analysis/quality";
+import { scoreBeside } from "../../../analysis/comparison";
+import { isScorable, score } from "../../../analysis/quality";
 import { UserError } from "../../../core/errors";
 import { plural } from "../../../core/humanize";
 import { Random } from "../../../core/random";
@@ -82,7 +83,9 @@ export class Trainee {
 
   private async scoreOf(model: Model): Promise<number> {
     const options = { model, data: this.validation, runtime: this.problem.runtime };
-    const scored = await (isScorable(options) ? score(options) : compare(options, this.problem.model));
+    const scored = isScorable(options)
+      ? await score(options)
+      : (await scoreBeside(options, this.problem.model)).model;
     return scored.accuracy ?? scored.perplexity ?? scored.agreement ?? scored.similarity!;
   }
 }
