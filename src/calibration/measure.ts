@@ -55,8 +55,7 @@ export class InputMeter {
     statistics: readonly Statistic[],
     readonly sourcesKeptApart = 0,
   ) {
-    const distinct = [...new Map(statistics.map((statistic) => [statistic.id, statistic])).values()];
-    this.statistics = distinct.filter((statistic) => statistic !== columnSquares || !distinct.includes(gram));
+    this.statistics = [...new Map(statistics.map((statistic) => [statistic.id, statistic])).values()];
   }
 
   readonly probe: Probe = ({ uses }) => {
