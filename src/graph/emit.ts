@@ -10,12 +10,18 @@ export interface Emitted {
   inputs: Node<"Input">[];
 }
 
+export interface EmitOptions {
+  shortcuts: boolean;
+  /** Another expression to compute in this one's place, if any. */
+  replace?(expr: Expr): Expr | undefined;
+}
+
 /**
  * Turns expressions into an ONNX graph. Values are named by position alone, so two blocks that differ
  * only in the names of their weights give the same bytes, and share a session.
  */
-export function emit(outputs: readonly Expr[], { shortcuts }: { shortcuts: boolean }): Emitted {
-  const steps = planSteps(outputs, shortcuts);
+export function emit(outputs: readonly Expr[], options: EmitOptions): Emitted {
+  const steps = planSteps(outputs, options);
   const graph: OnnxGraph = { name: "sparselens", nodes: [], initializers: [], inputs: [], outputs: [] };
   const inputs = new Map<string, Node<"Input">>();
   const names = new Map<Expr, string>();
@@ -70,12 +76,14 @@ export function emit(outputs: readonly Expr[], { shortcuts }: { shortcuts: boole
 type Step = Lowered | { inputs: [Expr] } | undefined;
 
 /** How each value is computed, in an order that can run. */
-function planSteps(outputs: readonly Expr[], shortcuts: boolean): [Expr, Step][] {
+function planSteps(outputs: readonly Expr[], { shortcuts, replace }: EmitOptions): [Expr, Step][] {
   const neededAnyway = new Set(
     dependencies(outputs, (expr) => (expr.shortcut ? [expr.shortcut.expr] : expr.inputs)),
   );
   const steps = new Map<Expr, Step>();
   const stepOf = (expr: Expr): Step => {
+    const replacement = replace?.(expr);
+    if (replacement) return { inputs: [replacement] };
     if (expr.op === "Input" || expr.op === "Constant") return undefined;
     if (shortcuts && expr.shortcut && !neededAnyway.has(expr.shortcut.bypasses))
       return { inputs: [expr.shortcut.expr] };

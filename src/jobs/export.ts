@@ -1,11 +1,13 @@
-import { mkdir } from "node:fs/promises";
-import path from "node:path";
 import { openModel } from "../models/open";
+import { compactForms } from "./compact";
 import type { JobReporter } from "./context";
-import { destinationOf, publish, requireWritable, stage } from "./destination";
+import { destinationOf, publish, requireWritable } from "./destination";
+import { keptFactors } from "./factors";
+import { Workspace } from "./prune/workspace";
+import { stage } from "./publish";
 import type { Exported } from "./reports";
 import type { ExportRequest } from "./requests";
-import { withRuntime, withScratch } from "./resources";
+import { withRuntime } from "./resources";
 import { bytesOnDisk } from "./summaries";
 import { verifyRuns } from "./verify";
 
@@ -13,18 +15,19 @@ export async function exportModel(request: ExportRequest, reporter: JobReporter)
   const model = await openModel(request.model);
   const destination = destinationOf(model, request);
   await requireWritable(model, destination);
-  const parent = path.dirname(destination.path);
-  await mkdir(parent, { recursive: true });
-
-  const write = async (scratch: string): Promise<Exported> => {
-    const staged = await stage(scratch, destination);
+  const workspace = await Workspace.open({ ...request, out: destination.path }, "export");
+  reporter.temporary(workspace.folder);
+  try {
+    const staged = await stage(workspace.pathOf("output"), destination);
     reporter.progress("Writing", 0, 1);
-    await model.save({ ...destination, path: staged });
+    const compact = await compactForms(model, await keptFactors(model), destination.format, reporter);
+    await model.save({ ...destination, path: staged, compact });
     const written = await openModel(staged);
     const bytes = await bytesOnDisk(written);
     await withRuntime(request.resources, reporter, (runtime) => verifyRuns(written, runtime, reporter));
     await publish(model, staged, destination);
     return { path: destination.path, format: destination.format, bytes };
-  };
-  return withScratch(reporter, write, parent);
+  } finally {
+    await workspace.remove();
+  }
 }

@@ -1,27 +1,31 @@
 import { existsSync } from "node:fs";
 import type { Explanation } from "../core/errors";
-import { tensor } from "../core/tensor";
-import { readExtent } from "../formats/bytes";
-import { decodeFloats } from "../formats/precision";
 import { readSafetensors } from "../formats/safetensors";
 import type { Factors, Method } from "../methods/method";
-import type { Layer, Model } from "../models/model";
+import { storedTensor } from "../models/checkpoint/read-hf";
+import type { Layer, Model, WeightChanges } from "../models/model";
 import { companionOf, FACTORS_NAME, readRunRecord, recordPathOf } from "./run-record";
 
 const factorsPathOf = ({ path, format }: Model) => companionOf(path, format, FACTORS_NAME);
 
 /** The tensors that the run which wrote this model kept beside it, by layer. */
 export async function openFactors(model: Model): Promise<(layer: Layer) => Factors> {
-  const { entries } = await readSafetensors(factorsPathOf(model));
-  const byName = new Map(entries.map((entry) => [entry.name, entry]));
-  return (layer) => ({
-    has: (key) => byName.has(`${layer.name}.${key}`),
-    async read(key) {
-      const { shape, extent } = byName.get(`${layer.name}.${key}`)!;
-      return tensor(shape, decodeFloats("float32", await readExtent(extent)));
-    },
-  });
+  const kept = await keptFactors(model);
+  return (layer) => factorsOf(kept, layer);
 }
+
+/** The same by their full names. There are none if no run kept any. */
+export async function keptFactors(model: Model): Promise<WeightChanges> {
+  const file = factorsPathOf(model);
+  const entries = existsSync(file) ? (await readSafetensors(file)).entries : [];
+  const byName = new Map(entries.map((entry) => [entry.name, storedTensor(entry)]));
+  return { has: (name) => byName.has(name), read: (name) => byName.get(name)!.read() };
+}
+
+export const factorsOf = (kept: WeightChanges, layer: Layer): Factors => ({
+  has: (key) => kept.has(`${layer.name}.${key}`),
+  read: (key) => kept.read(`${layer.name}.${key}`),
+});
 
 /** Why a method that goes on from another's factors cannot start from this model, if so. */
 export async function missingFactors(

@@ -37,6 +37,8 @@ export interface LowRankForm {
 
 export interface GridForm extends Pick<Grid, "bits" | "groupSize"> {
   readonly kind: "grid";
+  /** Whether the layer's tensor is stored as inputs by outputs. */
+  readonly transposed: boolean;
   read(): Promise<Grid>;
 }
 

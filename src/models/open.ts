@@ -5,7 +5,7 @@ import { pretrainedModel } from "./pretrained";
 
 export const isOnnxPath = (path: string): boolean => path.toLowerCase().endsWith(".onnx");
 
-/** Opens a Hugging Face folder (or its config.json), a GGUF file or an ONNX file. Weights are read on demand. */
+/** Opens a Hugging Face folder (or its config.json), or a GGUF, ONNX or packed file. Weights are read on demand. */
 export async function openModel(path: string): Promise<Model> {
   return isOnnxPath(path) ? openOnnxModel(path) : pretrainedModel(await openCheckpoint(path));
 }

@@ -1,8 +1,8 @@
-import { readFile, writeFile } from "node:fs/promises";
+import { readFile } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
-import type { AnyTensor } from "../../core/tensor";
+import type { AnyTensor, Tensor } from "../../core/tensor";
 import {
   ATTRIBUTE_TYPES,
   decodeModel,
@@ -12,26 +12,17 @@ import {
   type OnnxNode,
   type OnnxTensor,
 } from "../../runtime/onnx-schema";
-import {
-  type Chunks,
-  damaged,
-  type Extent,
-  readExtent,
-  refuseLfsPointer,
-  streamExtent,
-  writeChunks,
-} from "../bytes";
+import { damaged, type Extent, readExtent, refuseLfsPointer, streamExtent } from "../bytes";
+import { EXTERNAL, type StreamedTensor, writeWithExternalData } from "./streaming";
 import { byteLengthOf, decodeTensor, encodeValues, setRawData } from "./tensors";
 
 /** A decoded model, and the place from which its external data is found. */
 export interface OnnxFile {
   readonly path: string;
   readonly model: OnnxModel;
+  /** Initializers that hold no values of their own, and how to compute each. */
+  readonly derived?: ReadonlyMap<string, () => Promise<Tensor>>;
 }
-
-const EXTERNAL = 1;
-/** Runtimes map external tensors into memory if they start on a page. */
-const PAGE = 4096;
 
 export async function readOnnx(file: string): Promise<OnnxFile> {
   const bytes = await readFile(file);
@@ -103,12 +94,15 @@ export async function checkExtent(owner: OnnxFile, { file, offset, length }: Ext
     throw damaged(file, `it has ${found.size} bytes, but a tensor is said to end at ${offset + length}`);
 }
 
-export const readTensor = async (file: OnnxFile, stored: OnnxTensor): Promise<AnyTensor> =>
-  decodeTensor(stored, isExternal(stored) ? await readExtent(extentOf(file, stored)) : stored.rawData);
+export async function readTensor(file: OnnxFile, stored: OnnxTensor): Promise<AnyTensor> {
+  const derive = file.derived?.get(stored.name);
+  if (derive) return derive();
+  return decodeTensor(stored, isExternal(stored) ? await readExtent(extentOf(file, stored)) : stored.rawData);
+}
 
 /**
  * Writes the model with new values for some tensors, each in the type and the place that it had.
- * External tensors go to one file, `<target>.data`, one at a time.
+ * External and derived tensors go to one file, `<target>.data`, one at a time.
  */
 export async function writeOnnx(
   source: OnnxFile,
@@ -118,33 +112,27 @@ export async function writeOnnx(
   const { model } = copyOfFile(source);
   const names = new Map([...namedTensors(model.graph)].map(([name, stored]) => [stored, name]));
   async function newBytes(stored: OnnxTensor) {
-    const values = names.has(stored) ? await changed(names.get(stored)!) : undefined;
-    return values && encodeValues(stored, values);
+    const name = names.get(stored);
+    const values = name && ((await changed(name)) ?? (await source.derived?.get(name)?.())?.data);
+    return values ? encodeValues(stored, values) : undefined;
   }
 
-  const tensors = allTensors(model.graph);
-  for (const stored of tensors.filter((stored) => !isExternal(stored))) {
-    const bytes = await newBytes(stored);
-    if (bytes) setRawData(stored, bytes);
-  }
-
-  const location = `${path.basename(target)}.data`;
-  async function* externalData(): Chunks {
-    let end = 0;
-    for (const stored of tensors.filter(isExternal)) {
-      const extent = extentOf(source, stored);
-      const offset = extent.length < PAGE ? end : PAGE * Math.ceil(end / PAGE);
-      yield new Uint8Array(offset - end);
+  const outside: StreamedTensor[] = [];
+  for (const stored of allTensors(model.graph)) {
+    const extent = isExternal(stored) ? extentOf(source, stored) : undefined;
+    if (extent || source.derived?.has(stored.name)) {
+      outside.push({
+        stored,
+        length: extent?.length ?? byteLengthOf(stored)!,
+        async *bytes() {
+          const bytes = await newBytes(stored);
+          yield* bytes ? [bytes] : streamExtent(extent!);
+        },
+      });
+    } else {
       const bytes = await newBytes(stored);
-      yield* bytes ? [bytes] : streamExtent(extent);
-      const length = bytes?.length ?? extent.length;
-      stored.externalData = Object.entries({ location, offset, length }).map(([key, value]) => ({
-        key,
-        value: String(value),
-      }));
-      end = offset + length;
+      if (bytes) setRawData(stored, bytes);
     }
   }
-  if (tensors.some(isExternal)) await writeChunks(`${target}.data`, externalData());
-  await writeFile(target, encodeModel(model), { flag: "wx" });
+  await writeWithExternalData(target, model, outside);
 }

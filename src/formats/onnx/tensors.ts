@@ -60,6 +60,9 @@ export const shapeOf = ({ dims }: OnnxTensor): Shape => dims.map(Number);
 export const precisionOf = ({ dataType }: OnnxTensor): FloatPrecision =>
   ELEMENTS[dataType]?.precision ?? "float32";
 
+export const FLOAT_TYPES: Record<FloatPrecision, number> = { float32: 1, float16: 10, bfloat16: 16 };
+export const UINT8 = 2;
+
 /** Undefined for a type that we do not know. */
 export function byteLengthOf(stored: OnnxTensor): number | undefined {
   const element = ELEMENTS[stored.dataType];

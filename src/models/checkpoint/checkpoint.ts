@@ -1,5 +1,6 @@
 import type { Shape } from "../../core/tensor";
 import type { Model } from "../model";
+import type { SideFile } from "./source";
 
 /** A config and its tensors, with Hugging Face's keys, names and layout whatever the file format. */
 export interface Checkpoint extends Pick<
@@ -17,6 +18,8 @@ export interface Checkpoint extends Pick<
   readonly config: Record<string, unknown>;
   /** Every stored tensor. A tied one may be here under either of its names, or both. */
   readonly tensors: ReadonlyMap<string, Shape>;
+  /** The config and the other files that are not weights. */
+  companions(): readonly SideFile[];
   /** The same checkpoint with other sizes in its config. Each tensor in `shapes` must be among the changes saved. */
   resized(sizes: Readonly<Record<string, number>>, shapes: ReadonlyMap<string, Shape>): Checkpoint;
 }

@@ -1,37 +1,49 @@
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { UserError } from "../../core/errors";
-import { createTokenizer, loadTokenizer } from "../../data/tokenizer";
+import { createTokenizer } from "../../data/tokenizer";
 import { type Format, FORMATS } from "../model";
 import type { Checkpoint } from "./checkpoint";
 import { convertToGguf, hasGgufArchitecture } from "./gguf/convert";
 import { readGguf } from "./gguf/read";
-import { ggufWriter } from "./gguf/write";
+import { type GgufContents, ggufWriter } from "./gguf/write";
+import { readArchive } from "./packed/read";
+import { packedWriter } from "./packed/write";
 import { readHf } from "./read-hf";
-import { changesTo, resizedSource, type Source, tensorsOf, type Writer } from "./source";
+import { changesTo, companionsOf, resizedSource, type Source, tensorsOf, type Writer } from "./source";
 import { hfWriter } from "./write-hf";
 
 export { findConfig } from "./folder";
 
-/** Opens a .gguf file, or a Hugging Face folder or its config or weights file. Reads headers only. */
+/** The format of a checkpoint that is one file, by its name. */
+export const singleFileFormat = (path: string): Format | undefined =>
+  (["gguf", "packed"] as const).find((suffix) => path.toLowerCase().endsWith(`.${suffix}`));
+
+/** Opens a .gguf or .packed file, or a Hugging Face folder or its config or weights file. Reads headers only. */
 export async function openCheckpoint(path: string): Promise<Checkpoint> {
-  if (/\.gguf$/i.test(path) && statSync(path, { throwIfNoEntry: false })?.isFile()) {
-    const { source, contents, tokenizerFiles } = await readGguf(resolve(path));
-    const tokenizer = async () => createTokenizer(tokenizerFiles(), source.path);
-    const writers = { hf: hfWriter(source), gguf: ggufWriter(() => contents) };
-    return checkpointOf(source, { format: "gguf", files: [source.path], tokenizer }, writers);
+  const format = statSync(path, { throwIfNoEntry: false })?.isFile() && singleFileFormat(path);
+  if (!format) {
+    const { source, files } = await readHf(path);
+    return checkpointOf(source, { format: "hf", files });
   }
-  const { source, files } = await readHf(path);
-  const tokenizer = () => loadTokenizer(source.path);
-  const gguf = hasGgufArchitecture(source.config) ? ggufWriter(() => convertToGguf(source)) : undefined;
-  return checkpointOf(source, { format: "hf", files, tokenizer }, { hf: hfWriter(source), gguf });
+  const file = resolve(path);
+  const { source, contents } = format === "gguf" ? await readGguf(file) : { source: await readArchive(file) };
+  return checkpointOf(source, { format, files: [file], contents });
 }
 
-function checkpointOf(
-  source: Source,
-  { format, files, tokenizer }: Pick<Checkpoint, "format" | "files" | "tokenizer">,
-  writers: Partial<Record<Format, Writer>>,
-): Checkpoint {
+interface Origin extends Pick<Checkpoint, "format" | "files"> {
+  /** Of a GGUF file, which is written back as it is laid out now. */
+  contents?: GgufContents;
+}
+
+function checkpointOf(source: Source, { format, files, contents }: Origin): Checkpoint {
+  const writers: Partial<Record<Format, Writer>> = {
+    hf: hfWriter(source),
+    gguf: hasGgufArchitecture(source.config)
+      ? ggufWriter(() => contents ?? convertToGguf(source))
+      : undefined,
+    packed: packedWriter(source),
+  };
   const { path, config } = source;
   const stored = new Map(tensorsOf(source).map((tensor) => [tensor.name, tensor]));
   const outputFormats = FORMATS.filter((candidate) => writers[candidate]);
@@ -61,13 +73,14 @@ function checkpointOf(
     config,
     outputFormats,
     tensors: new Map([...stored].map(([name, { shape }]) => [name, shape])),
-    weights: { read: async (name) => find(name).read() },
-    resized(sizes, shapes) {
-      const smaller = resizedSource(source, sizes, shapes);
-      return checkpointOf(smaller, { format, files, tokenizer }, { hf: hfWriter(smaller) });
+    weights: {
+      read: async (name) => find(name).read(),
+      readRows: async (name, start, end) => find(name).read([start, end]),
     },
+    companions: () => companionsOf(source),
+    resized: (sizes, shapes) => checkpointOf(resizedSource(source, sizes, shapes), { format, files }),
     // Not kept: its many small objects would slow every garbage collection of a long run.
-    tokenizer,
+    tokenizer: async () => createTokenizer(source.tokenizerFiles(), path),
     savedPrecision: (name, options) => writerOf(options.format).precisionOf(find(name), options.precision),
     savedBytes: (changed, options) => writerOf(options.format).size(changed, options.precision),
     save: async (options) =>
@@ -75,6 +88,7 @@ function checkpointOf(
         options.path,
         options.changes ?? changesTo(new Set()),
         options.precision,
+        options.compact,
       ),
   };
 }

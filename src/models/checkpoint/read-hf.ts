@@ -3,6 +3,7 @@ import path from "node:path";
 import { UserError } from "../../core/errors";
 import { statOrNothing } from "../../core/files";
 import { tensor } from "../../core/tensor";
+import { readTokenizerFiles } from "../../data/tokenizer";
 import { damaged, readExtent, streamExtent } from "../../formats/bytes";
 import { isObject, readJsonObject } from "../../formats/json";
 import { decodeFloats } from "../../formats/precision";
@@ -10,7 +11,7 @@ import { precisionOfDtype, readSafetensors, type SafetensorsEntry } from "../../
 import { readText } from "../../formats/text";
 import { findConfig, INDEX, isWeights, noWeights, staysInside, WEIGHTS } from "./folder";
 import { findSideFiles } from "./side-files";
-import type { Shard, Source, StoredTensor } from "./source";
+import { partOf, type Shard, type Source, type StoredTensor } from "./source";
 
 /** The weights files of a folder, and the tensors that its index promises in each. */
 type Layout = Map<string, string[]>;
@@ -25,7 +26,14 @@ export async function readHf(given: string): Promise<{ source: Source; files: st
   refuseRepeats(folder, shards);
   const sideFiles = await findSideFiles(folder);
   return {
-    source: { path: folder, config, configText: readText(file), shards, sideFiles: () => sideFiles },
+    source: {
+      path: folder,
+      config,
+      configText: readText(file),
+      shards,
+      sideFiles: () => sideFiles,
+      tokenizerFiles: () => readTokenizerFiles(folder),
+    },
     files: [file, ...shards.map(({ name }) => path.join(folder, name))],
   };
 }
@@ -119,15 +127,16 @@ function refuseRepeats(folder: string, shards: Shard[]): void {
   }
 }
 
-function storedTensor({ name, dtype, shape, extent }: SafetensorsEntry): StoredTensor {
+export function storedTensor({ name, dtype, shape, extent }: SafetensorsEntry): StoredTensor {
   return {
     name,
     dtype,
     shape,
     bytes: () => streamExtent(extent),
-    async read() {
+    async read(rows) {
       const precision = precisionOfDtype(dtype);
-      if (precision) return tensor(shape, decodeFloats(precision, await readExtent(extent)));
+      const part = partOf(shape, extent, rows);
+      if (precision) return tensor(part.shape, decodeFloats(precision, await readExtent(part.extent)));
       throw new UserError({
         problem: `${name} in ${extent.file} is stored as ${dtype}, and weights must be F32, F16 or BF16.`,
         fix: "Use a copy of the model in one of those types.",

@@ -1,10 +1,16 @@
 import { applyEdits, modify } from "jsonc-parser";
+import { spans } from "../../core/collections";
 import { invariant, UserError } from "../../core/errors";
-import { sameShape, type Shape, type Tensor } from "../../core/tensor";
-import type { Chunks } from "../../formats/bytes";
+import { sameShape, type Shape, sizeOf, type Tensor } from "../../core/tensor";
+import type { TokenizerFiles } from "../../data/tokenizer";
+import type { Chunks, Extent } from "../../formats/bytes";
 import type { JsonObject } from "../../formats/json";
 import type { SafetensorsMetadata } from "../../formats/safetensors";
+import type { CompactForms } from "../compact";
 import type { Precision, WeightChanges } from "../model";
+import { CONFIG } from "./folder";
+
+export type Rows = readonly [start: number, end: number];
 
 /** A tensor on disk, under its Hugging Face name and in that layout. */
 export interface StoredTensor {
@@ -13,7 +19,17 @@ export interface StoredTensor {
   /** As its format spells it, such as `BF16`, `I64` or `Q4_K`. */
   readonly dtype: string;
   bytes(): Chunks;
-  read(): Promise<Tensor>;
+  read(rows?: Rows): Promise<Tensor>;
+}
+
+/** The shape and the bytes of some rows. Every row of a tensor is as long, in every type. */
+export function partOf(shape: Shape, extent: Extent, rows?: Rows): { shape: Shape; extent: Extent } {
+  if (!rows) return { shape, extent };
+  const [count, width] = [rows[1] - rows[0], extent.length / shape[0]!];
+  return {
+    shape: shape.with(0, count),
+    extent: { ...extent, offset: extent.offset + rows[0] * width, length: count * width },
+  };
 }
 
 /** One safetensors file of a Hugging Face folder. */
@@ -37,6 +53,8 @@ export interface Source {
   readonly configText: string;
   readonly shards: readonly Shard[];
   sideFiles(): readonly SideFile[];
+  /** Throws a UserError if there is no tokenizer. */
+  tokenizerFiles(): TokenizerFiles;
 }
 
 /** Writes one source in one format. */
@@ -45,10 +63,27 @@ export interface Writer {
   precisionOf(tensor: StoredTensor, precision?: Precision): Precision;
   /** Of the config and weights, which are the `files` of the output. */
   size(changed: ReadonlySet<string>, precision?: Precision): number;
-  write(path: string, changes: WeightChanges, precision?: Precision): Promise<void>;
+  write(path: string, changes: WeightChanges, precision?: Precision, compact?: CompactForms): Promise<void>;
 }
 
 export const tensorsOf = ({ shards }: Source): StoredTensor[] => shards.flatMap((shard) => shard.tensors);
+
+/** All but the weights, for a format that keeps them as files. Those read a tokenizer only from tokenizer.json. */
+export function companionsOf(source: Source): SideFile[] {
+  const files = [{ name: CONFIG, read: async () => source.configText }, ...source.sideFiles()];
+  if (files.some(({ name }) => name === "tokenizer.json")) return files;
+  try {
+    return [...files, jsonFile("tokenizer.json", source.tokenizerFiles().definition)];
+  } catch (error) {
+    if (error instanceof UserError) return files;
+    throw error;
+  }
+}
+
+export const jsonFile = (name: string, contents: JsonObject): SideFile => ({
+  name,
+  read: async () => `${JSON.stringify(contents, null, 2)}\n`,
+});
 
 /** Sets keys of the config, and gives tensors new shapes, whose values must then come from changes. */
 export function resizedSource(
@@ -74,19 +109,36 @@ export function resizedSource(
   };
 }
 
-/** The tensor's latest values, encoded. An error says which tensor it was. */
-export async function* encoded(
-  stored: StoredTensor,
-  changes: WeightChanges,
-  encode: (values: Float32Array) => Uint8Array,
-): Chunks {
-  const { shape, data } = await (changes.has(stored.name) ? changes.read(stored.name) : stored.read());
-  invariant(sameShape(shape, stored.shape), `${stored.name} changed its shape to [${shape.join(", ")}].`);
+const VALUES_AT_ONCE = 2 ** 24;
+
+/** Runs of rows that are small enough to convert at once. */
+export const runsOfRows = (shape: Shape): (Rows | undefined)[] =>
+  sizeOf(shape) > VALUES_AT_ONCE
+    ? spans(shape[0]!, Math.ceil(VALUES_AT_ONCE / sizeOf(shape.slice(1))))
+    : [undefined];
+
+type Encode = (values: Float32Array) => Uint8Array;
+
+/** The tensor's latest values, encoded. */
+export async function* encoded(stored: StoredTensor, changes: WeightChanges, encode: Encode): Chunks {
+  const { name } = stored;
+  if (changes.has(name)) {
+    const { shape, data } = await changes.read(name);
+    invariant(sameShape(shape, stored.shape), `${name} changed its shape to [${shape.join(", ")}].`);
+    yield encodeNamed(name, data, encode);
+  } else {
+    for (const rows of runsOfRows(stored.shape))
+      yield encodeNamed(name, (await stored.read(rows)).data, encode);
+  }
+}
+
+/** An error says which tensor it was. */
+export function encodeNamed(name: string, values: Float32Array, encode: Encode): Uint8Array {
   try {
-    yield encode(data);
+    return encode(values);
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
-    throw new UserError({ problem: `${stored.name} cannot be saved. ${error.problem}`, fix: error.fix });
+    throw new UserError({ problem: `${name} cannot be saved. ${error.problem}`, fix: error.fix });
   }
 }
 

@@ -55,7 +55,7 @@ function isStaleCopy(source: Source, changes: WeightChanges, { name }: StoredTen
 }
 
 /** The shards, and the text files that describe them. */
-function plan(source: Source, changes: WeightChanges, precision?: Precision) {
+export function planFolder(source: Source, changes: WeightChanges, precision?: Precision) {
   const shards = source.shards.map(({ metadata, tensors }, index) => ({
     name: shardName(index, source.shards.length),
     metadata: { format: "pt", ...metadata },
@@ -73,23 +73,23 @@ function plan(source: Source, changes: WeightChanges, precision?: Precision) {
     const index = { metadata: { total_size: tensorsSize }, weight_map: Object.fromEntries(places) };
     texts.set(INDEX, `${JSON.stringify(index, null, 2)}\n`);
   }
-  return { shards, texts, tensorsSize };
+  return { shards, texts, tensorsSize, configText: config };
 }
 
 export const hfWriter = (source: Source): Writer => ({
   precisionOf,
 
   size(changed, precision) {
-    const { shards, texts, tensorsSize } = plan(source, changesTo(changed), precision);
+    const { shards, configText, tensorsSize } = planFolder(source, changesTo(changed), precision);
     return total([
       tensorsSize,
       ...shards.map(({ tensors, metadata }) => safetensorsHeader(tensors, metadata).length),
-      Buffer.byteLength(texts.get(CONFIG)!),
+      Buffer.byteLength(configText),
     ]);
   },
 
   async write(folder, changes, precision) {
-    const { shards, texts } = plan(source, changes, precision);
+    const { shards, texts } = planFolder(source, changes, precision);
     const put = async (name: string, contents: string | Uint8Array) => {
       await mkdir(path.dirname(path.join(folder, name)), { recursive: true });
       await writeFile(path.join(folder, name), contents, { flag: "wx" });

@@ -11,14 +11,16 @@ import {
   readTensor,
   writeOnnx,
 } from "../../formats/onnx/file";
-import { precisionOf, shapeOf } from "../../formats/onnx/tensors";
+import { byteLengthOf, precisionOf, shapeOf } from "../../formats/onnx/tensors";
 import { encodeModel } from "../../runtime/onnx-schema";
 import { staysInside } from "../checkpoint/folder";
-import type { Modality, Model, Precision, WeightSource } from "../model";
+import type { Modality, Model, Precision, SaveOptions, WeightSource } from "../model";
 import { type Anatomy, dissect } from "./anatomy";
 import { Batcher } from "./batching";
 import { copyCompanions, readCompanion, tokenizerOf } from "./companions";
+import { widenLowBit } from "./low-bit";
 import { refuseQuantised } from "./network";
+import { provenanceOf } from "./provenance";
 
 export interface OnnxFileModel extends Model {
   readonly anatomy: Anatomy;
@@ -29,7 +31,6 @@ export const isOnnxModel = (model: Model): model is OnnxFileModel => "anatomy" i
 /** Does not load ONNX Runtime. */
 export async function openOnnxModel(given: string): Promise<Model> {
   const file = await readOnnx(path.resolve(given));
-  refuseQuantised(file);
   for (const extent of externalExtents(file)) {
     if (!(await staysInside(path.dirname(file.path), extent.file))) {
       throw new UserError({
@@ -39,14 +40,48 @@ export async function openOnnxModel(given: string): Promise<Model> {
     }
     await checkExtent(file, extent);
   }
-  return modelOfFile(file);
+  const widened = provenanceOf(file) ? widenLowBit(file) : file;
+  refuseQuantised(widened);
+  const model = await modelOfFile(widened);
+  if (!widened.derived) return model;
+  // Low-bit layers stay small until one of them changes. Then all are written as floats.
+  const lowBit = [...widened.derived.keys()];
+  return {
+    ...model,
+    files: filesOf(file),
+    savedBytes: (changed) => sizeOnDisk(lowBit.some((name) => changed.has(name)) ? widened : file),
+    save: (options) =>
+      save(lowBit.some((name) => options.changes?.has(name)) ? widened : file, model, options),
+  };
+}
+
+const filesOf = (file: OnnxFile): string[] => [
+  ...new Set([file.path, ...externalExtents(file).map((extent) => extent.file)]),
+];
+
+const sizeOnDisk = (file: OnnxFile): number =>
+  total([
+    encodeModel(file.model).length,
+    ...externalExtents(file).map(({ length }) => length),
+    ...file.model.graph.initializers.map((stored) =>
+      file.derived?.has(stored.name) ? byteLengthOf(stored)! : 0,
+    ),
+  ]);
+
+async function save(file: OnnxFile, model: Model, options: SaveOptions): Promise<void> {
+  const { format, path: target, changes } = options;
+  invariant(format === "onnx", `An ONNX model cannot be saved as ${format}.`);
+  for (const { tensor } of model.layers) model.savedPrecision(tensor, options);
+  await writeOnnx(file, target, (name) =>
+    changes?.has(name) ? changes.read(name).then(({ data }) => data) : undefined,
+  );
+  await copyCompanions(file.path, target);
 }
 
 export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
   const config = await readCompanion(file.path, "config.json");
   const anatomy = await dissect(file, config);
   const { signature, network, parameters, layers } = anatomy;
-  const extents = externalExtents(file);
   const weights: WeightSource = {
     async read(name) {
       invariant(parameters.has(name), `${name} is not a parameter.`);
@@ -66,12 +101,12 @@ export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
     });
   }
 
-  return {
+  const model: OnnxFileModel = {
     anatomy,
     path: file.path,
     format: "onnx",
     family: "onnx",
-    files: [...new Set([file.path, ...extents.map((extent) => extent.file)])],
+    files: filesOf(file),
     task: signature.task,
     modality: modalityOf(anatomy, config),
     labels:
@@ -84,17 +119,11 @@ export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
     outputFormats: ["onnx"],
     stages: (inputs, runtime) => batcher.stages(inputs, runtime),
     savedPrecision,
-    savedBytes: () => encodeModel(file.model).length + total(extents.map(({ length }) => length)),
+    savedBytes: () => sizeOnDisk(file),
     tokenizer: () => tokenizerOf(file.path),
-    async save({ format, path: target, precision, changes }) {
-      invariant(format === "onnx", `An ONNX model cannot be saved as ${format}.`);
-      for (const { tensor } of layers) savedPrecision(tensor, { precision });
-      await writeOnnx(file, target, (name) =>
-        changes?.has(name) ? changes.read(name).then(({ data }) => data) : undefined,
-      );
-      await copyCompanions(file.path, target);
-    },
+    save: (options) => save(file, model, options),
   };
+  return model;
 }
 
 /** For a graph that says nothing of its context, and has no config beside it. */
@@ -118,6 +147,7 @@ function modalityOf({ signature, network }: Anatomy, config: JsonObject): Modali
     contextLength:
       firstPositive(
         signature.inputs.get("input_ids")!.shape[1],
+        provenanceOf(network.file)?.contextLength,
         config.max_position_embeddings,
         config.n_positions,
       ) ?? USUAL_CONTEXT,

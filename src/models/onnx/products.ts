@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { OnnxNode } from "../../runtime/onnx-schema";
 import { intAttribute, type Network, operatorOf } from "./network";
+import { provenanceOf } from "./provenance";
 import type { Signature } from "./signature";
 import { layoutOf, type MatrixLayout, viewOf } from "./weight-view";
 
@@ -41,7 +42,7 @@ async function productOf(network: Network, node: OnnxNode): Promise<Product | un
 /** The uses of every layer, in running order. Embeddings and a vocabulary head are not layers. */
 export async function findProducts(network: Network, { task, outputs }: Signature): Promise<Product[]> {
   const all: Product[] = [];
-  const spared = new Set<string>();
+  const spared = new Set(provenanceOf(network.file)?.spared);
   for (const node of network.nodes) {
     const product = await productOf(network, node);
     if (product) all.push(product);

@@ -6,7 +6,7 @@ import { cast, constant, expand, type Expr, input, isOp, Program, scalar, vector
 import type { OnnxNode } from "../../runtime/onnx-schema";
 import type { Runtime } from "../../runtime/runtime";
 import type { Anatomy } from "./anatomy";
-import { describeNode, readsOnlyShape } from "./network";
+import { describeNode, readsOnlyShape, valuesRead } from "./network";
 import { importNode } from "./operators";
 import { Call, type CallContext } from "./operators/call";
 import { foreignOutputs, probeTypes } from "./operators/foreign";
@@ -46,7 +46,7 @@ export async function resolve(
   }
 
   async function visit(node: OnnxNode): Promise<void> {
-    if (subgraphsOf(node).length > 0) throw new Error("control flow is not supported");
+    if (subgraphsOf(node).length > 0 && !isPlainScan(node)) throw new Error("control flow is not supported");
     const call = new Call(
       node,
       node.inputs.map((name) => fixed.get(name) ?? varying.get(name)),
@@ -69,7 +69,7 @@ export async function resolve(
       throw new UserError(
         {
           problem: `The ${describeNode(node)} cannot run on ${given}: ${messageOf(cause).split("\n")[0]!.replace(/\.$/, "")}.`,
-          fix: "Check the data's shape, or export the model with standard ONNX operators and no If, Loop or Scan.",
+          fix: "Check the data's shape, or export the model with standard ONNX operators and no If or Loop.",
         },
         { cause },
       );
@@ -77,6 +77,10 @@ export async function resolve(
   }
   return { context, fixed, foreign };
 }
+
+/** A Scan whose body sees nothing but its arguments can run as it is. */
+const isPlainScan = (node: OnnxNode): boolean =>
+  node.opType === "Scan" && valuesRead(node).every((name) => node.inputs.includes(name));
 
 async function folded(value: Expr, runtime: Runtime): Promise<Expr> {
   if (isOp(value, "Constant") || sizeOf(value.shape) > LARGEST_FOLDED) return value;
@@ -89,8 +93,8 @@ function impliedInput(name: string, { dtype, shape }: TensorType, ids: Shape): E
   const [batch, tokens] = ids as [number, number];
   if (name === "position_ids") return expand(vector(range(tokens), dtype), ids);
   if (!isCache(name)) return expand(cast(scalar(Number(name === "attention_mask")), dtype), ids);
-  // The last free length counts the cached tokens, and one before it the samples.
-  const cached = shape.lastIndexOf(-1);
+  // The last free length counts the cached tokens, and one before it the samples. A recurrent state has no tokens.
+  const cached = /^past_(conv|ssm)\./.test(name) ? undefined : shape.lastIndexOf(-1);
   return constant(
     allocate(
       dtype,

@@ -6,6 +6,7 @@ import { dtypeOf, isFloat } from "../../formats/onnx/tensors";
 import type { OnnxValue } from "../../runtime/onnx-schema";
 import type { Task } from "../model";
 import { isFlowing, networkOf, valuesRead } from "./network";
+import { provenanceOf } from "./provenance";
 
 /** How the graph's inputs and outputs meet ours. */
 export interface Signature {
@@ -51,6 +52,7 @@ export function signatureOf(file: OnnxFile, config: JsonObject): Signature {
   const main =
     candidates.find(({ name }) => name === "logits") ?? (candidates.length === 1 ? candidates[0] : undefined);
   const task =
+    provenanceOf(file)?.task ||
     (text && languageTask(names, main, config)) ||
     (main && scoresClasses(file, main) ? "classification" : "features");
   const carriesData = (name: string) =>

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import path from "node:path";
 import { z } from "zod";
 import { range } from "../../../core/collections";
-import { createTokenizer, readTokenizerFiles, specialToken } from "../../../data/tokenizer";
+import { createTokenizer, specialToken } from "../../../data/tokenizer";
 import { type Field, field } from "../../../formats/gguf/values";
 import { isObject, type JsonObject } from "../../../formats/json";
 import { readText } from "../../../formats/text";
@@ -26,8 +26,11 @@ type Definition = z.infer<typeof DEFINITION>;
 type Fields = Record<string, Field>;
 
 /** A folder's tokenizer as GGUF metadata, with one token for each row of the embedding. */
-export function convertTokenizer({ path: folder, config }: Source, size: number): [string, Field][] {
-  const files = readTokenizerFiles(folder);
+export function convertTokenizer(
+  { path: folder, config, tokenizerFiles }: Source,
+  size: number,
+): [string, Field][] {
+  const files = tokenizerFiles();
   const { data: definition } = DEFINITION.safeParse(files.definition);
   if (!definition) throw cannotHold("a tokenizer that is not byte-pair encoding");
   const { tokens, types } = listTokens(definition, size);

@@ -1,12 +1,10 @@
 import { UserError } from "../../../core/errors";
-import { sameShape, tensor } from "../../../core/tensor";
-import type { TokenizerFiles } from "../../../data/tokenizer";
+import { rowsOf, sameShape, tensor } from "../../../core/tensor";
 import { damaged, readExtent, streamExtent } from "../../../formats/bytes";
 import { type GgufEntry, type GgufHeader, readGgufHeader } from "../../../formats/gguf/file";
 import { TENSOR_TYPES } from "../../../formats/gguf/tensor-types";
-import type { JsonObject } from "../../../formats/json";
 import { WEIGHTS } from "../folder";
-import type { SideFile, Source, StoredTensor } from "../source";
+import { jsonFile, partOf, type Source, type StoredTensor } from "../source";
 import { configText, readArchitecture, readConfig } from "./read-config";
 import { hasTokenizer, readTokenizer } from "./read-tokenizer";
 import { EMBEDDING, HEAD, hfNameOf, isInterleaved, reorderRows, ROPE_DIVISORS } from "./tensors";
@@ -16,7 +14,6 @@ interface OpenGguf {
   source: Source;
   /** For writing it back as it is laid out now. */
   contents: GgufContents;
-  tokenizerFiles(): TokenizerFiles;
 }
 
 export async function readGguf(file: string): Promise<OpenGguf> {
@@ -34,13 +31,13 @@ export async function readGguf(file: string): Promise<OpenGguf> {
   if (tied && stored.has(HEAD)) stored.set(HEAD, stored.get(EMBEDDING)!);
   const weights = new Set([...stored.values()].filter(({ name }) => name !== ROPE_DIVISORS));
   return {
-    tokenizerFiles: () => readTokenizer(header),
     contents: { architecture, headSize, metadata: header.metadata, tensors: stored },
     source: {
       path: file,
       config,
       configText: configText(config),
       shards: [{ name: WEIGHTS, metadata: {}, tensors: [...weights] }],
+      tokenizerFiles: () => readTokenizer(header),
       sideFiles() {
         if (!hasTokenizer(header)) return [];
         const { definition, settings } = readTokenizer(header);
@@ -48,11 +45,6 @@ export async function readGguf(file: string): Promise<OpenGguf> {
       },
     },
   };
-}
-
-function jsonFile(name: string, contents: JsonObject): SideFile {
-  const text = `${JSON.stringify(contents, null, 2)}\n`;
-  return { name, read: async () => text };
 }
 
 /** A tied head is left out, or is a copy of the embedding. An untied one differs within its first bytes. */
@@ -79,6 +71,7 @@ function storedTensor({ name, type, shape, extent }: GgufEntry, headSize?: numbe
   if (headSize && (headSize % 2 || shape[0]! % headSize)) {
     throw damaged(extent.file, `the ${shape[0]} rows of ${name} are not heads of ${headSize / 2} pairs`);
   }
+  const { decode } = TENSOR_TYPES[type];
   async function load() {
     const bytes = await readExtent(extent);
     return headSize ? reorderRows(bytes, shape[0]!, headSize, "hf") : bytes;
@@ -90,6 +83,10 @@ function storedTensor({ name, type, shape, extent }: GgufEntry, headSize?: numbe
     async *bytes() {
       yield* headSize ? [load()] : streamExtent(extent);
     },
-    read: async () => tensor(shape, TENSOR_TYPES[type].decode(await load())),
+    async read(rows) {
+      if (headSize) return rowsOf(tensor(shape, decode(await load())), ...(rows ?? [0, shape[0]!]));
+      const part = partOf(shape, extent, rows);
+      return tensor(part.shape, decode(await readExtent(part.extent)));
+    },
   };
 }

@@ -1,5 +1,7 @@
 import {
   add,
+  concat,
+  equal,
   type Expr,
   foreign,
   greater,
@@ -10,6 +12,7 @@ import {
   or,
   reshape,
   scalar,
+  slice,
   softmax,
   sub,
   transpose,
@@ -20,8 +23,9 @@ import {
 } from "../../../graph";
 import { attribute } from "../../../runtime/onnx-schema";
 import { softCap } from "./activations";
-import { positions } from "./positions";
-import { type Rope, rotate, type Rotation, rotationOf } from "./rope";
+import { countUpTo, positions } from "./positions";
+import { type Rope, rotate, type Rotation, rotationAt, rotationOf } from "./rope";
+import { exportedAs, type Sequence } from "./sequence";
 
 /** Queries, keys and values, each [batch, tokens, its heads * headSize]. Keys may have fewer heads. */
 export type Projections = readonly [query: Expr, key: Expr, value: Expr];
@@ -51,6 +55,7 @@ function attend(
   { headSize, scale = headSize ** -0.5 }: Attention,
   adjust: (scores: Expr) => Expr,
   rotation?: Rotation,
+  withPast = (_kind: "key" | "value", x: Expr) => x,
 ) {
   const [batch, tokens] = query.shape as [number, number];
   const byHead = (x: Expr) => transpose(splitHeads(x, headSize), [0, 2, 1, 3]);
@@ -59,9 +64,11 @@ function attend(
   const stacked = (x: Expr) => reshape(x, [batch, lengthOf(key, -1) / headSize, -1, lengthOf(x, -1)]);
   const unstacked = (x: Expr) => reshape(x, [batch, -1, tokens, lengthOf(x, -1)]);
 
-  const scores = matmul(stacked(mul(placed(query), scale)), placed(key), { transposeB: true });
+  const scores = matmul(stacked(mul(placed(query), scale)), withPast("key", placed(key)), {
+    transposeB: true,
+  });
   const weights = softmax(adjust(unstacked(scores)));
-  const mixed = unstacked(matmul(stacked(weights), byHead(value)));
+  const mixed = unstacked(matmul(stacked(weights), withPast("value", byHead(value))));
   return { output: reshape(transpose(mixed, [0, 2, 1, 3]), query.shape), weights };
 }
 
@@ -71,8 +78,35 @@ export function bidirectionalAttention(projections: Projections, attention: Atte
   return attend(projections, attention, (scores) => (bias ? add(scores, bias) : scores)).output;
 }
 
-/** Every token sees itself and those before it, so padding on the right needs no mask. */
-export function causalAttention(projections: Projections, attention: CausalAttention): Expr {
+/** Every token sees itself and those before it. */
+export const causalAttention = (projections: Projections, attention: CausalAttention): Expr =>
+  exportedAs(fromTheStart(projections, attention), (sequence) =>
+    continuing(sequence, projections, attention),
+  );
+
+/** Keys and values are cached as [batch, their heads, tokens, headSize]. */
+function continuing(sequence: Sequence, projections: Projections, attention: CausalAttention): Expr {
+  const { past, mask } = sequence;
+  const { rope, window, scoreCap } = attention;
+  const keys = countUpTo(lengthOf(mask, 1));
+  const lag = sub(unsqueeze(slice(keys, 0, past), 1), keys);
+  const outOfReach = window ? or(less(lag, 0), greater(lag, window - 1)) : less(lag, 0);
+  const isPadding = equal(reshape(mask, [lengthOf(mask, 0), 1, 1, -1]), 0);
+  const bias = where(or(outOfReach, isPadding), HIDDEN, 0);
+
+  function withPast(kind: "key" | "value", x: Expr): Expr {
+    if (past === 0) return x;
+    const all = concat([sequence.recall(kind, x.shape.with(2, past)), x], 2);
+    sequence.keep(kind, all);
+    return all;
+  }
+  const adjust = (scores: Expr) => add(softCap(scores, scoreCap), bias);
+  return attend(projections, attention, adjust, rope && rotationAt(rope, sequence.positions), withPast)
+    .output;
+}
+
+/** Padding on the right needs no mask. */
+function fromTheStart(projections: Projections, attention: CausalAttention): Expr {
   const { headSize, rope, scoreCap } = attention;
   const tokens = lengthOf(projections[0], 1);
   const rotation = rope && rotationOf(rope, tokens);

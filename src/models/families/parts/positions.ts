@@ -1,9 +1,14 @@
 import { range } from "../../../core/collections";
 import { UserError } from "../../../core/errors";
-import { type Expr, lengthOf, slice, vector } from "../../../graph";
+import { add, cumSum, type Expr, filled, gather, lengthOf, slice, sub, vector } from "../../../graph";
 import type { Scope } from "../../scope";
+import { exportedAs } from "./sequence";
 
-export const positions = (tokens: number): Expr => vector(range(tokens));
+/** 0, 1, 2 and so on, computed in the graph, so that an exported graph can leave `length` free. */
+export const countUpTo = (length: number): Expr =>
+  sub(cumSum(filled({ dtype: "float32", shape: [length] }, 1), 0), 1);
+
+export const positions = (tokens: number): Expr => exportedAs(vector(range(tokens)), () => countUpTo(tokens));
 
 export interface PositionTable {
   contextLength: number;
@@ -31,5 +36,8 @@ export function positionTable(
 /** The table's row for each of the tokens, in order. */
 export function learnedPositions(scope: Scope, name: string, embedded: Expr, table: PositionTable): Expr {
   const first = table.offset ?? 0;
-  return slice(positionTable(scope, name, embedded, table), 0, first, first + lengthOf(embedded, 1));
+  const rows = positionTable(scope, name, embedded, table);
+  return exportedAs(slice(rows, 0, first, first + lengthOf(embedded, 1)), (sequence) =>
+    gather(rows, add(sequence.positions, first)),
+  );
 }

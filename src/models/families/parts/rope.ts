@@ -1,10 +1,13 @@
 import {
   add,
+  cast,
   concat,
   cos,
   type Expr,
   lengthOf,
+  max,
   mul,
+  reshape,
   sin,
   split,
   sub,
@@ -17,21 +20,29 @@ import { positions } from "./positions";
 export interface Rope {
   /** Radians per position, for each pair. Some scalings depend on the sequence's length. */
   frequencies(tokens: number): number[];
+  /** The same for a length that only the graph knows, where it matters. */
+  frequenciesInGraph?(tokens: Expr): Expr;
   /** Multiplies both queries and keys. */
   gain: number;
 }
 
-/** Each is [tokens, pairs]. */
+/** Each is [..., tokens, pairs]. */
 export type Rotation = readonly [cosines: Expr, sines: Expr];
 
-export function rotationOf({ frequencies, gain }: Rope, tokens: number): Rotation {
-  const angles = mul(unsqueeze(positions(tokens), 1), vector(frequencies(tokens)));
-  return [mul(cos(angles), gain), mul(sin(angles), gain)];
+const rotationBy = (angles: Expr, gain: number): Rotation => [mul(cos(angles), gain), mul(sin(angles), gain)];
+
+export const rotationOf = ({ frequencies, gain }: Rope, tokens: number): Rotation =>
+  rotationBy(mul(unsqueeze(positions(tokens), 1), vector(frequencies(tokens))), gain);
+
+/** For tokens at these positions, [batch, tokens]. It broadcasts over heads. */
+export function rotationAt({ frequencies, frequenciesInGraph, gain }: Rope, given: Expr): Rotation {
+  const places = reshape(cast(given, "float32"), [lengthOf(given, 0), 1, -1, 1]);
+  return rotationBy(mul(places, frequenciesInGraph?.(add(max(places), 1)) ?? vector(frequencies(1))), gain);
 }
 
 /** `x` is [..., tokens, head size]. */
 export function rotate(x: Expr, [cosines, sines]: Rotation): Expr {
-  const pairs = lengthOf(cosines, 1);
+  const pairs = lengthOf(cosines, -1);
   const still = lengthOf(x, -1) - 2 * pairs;
   const [a, b, rest] = split(x, -1, [pairs, pairs, still]);
   const turned = [sub(mul(a, cosines), mul(b, sines)), add(mul(b, cosines), mul(a, sines))];

@@ -18,6 +18,7 @@ import {
   withShortcut,
 } from "../../../graph";
 import { loop } from "./loop";
+import { exportedAs, type Sequence } from "./sequence";
 
 /**
  * Mamba's recurrence, for a state h of [states, channels]:
@@ -57,17 +58,42 @@ export const emptyState = (rates: Expr, ...leading: number[]): Expr =>
 /** y, as [batch, tokens, channels]. The CPU runs a real loop, which holds one state at a time. */
 export function selectiveScan(recurrence: Recurrence): Expr {
   const { rates, inputs } = recurrence;
-  const sequences = sequencesOf(recurrence);
-  const initial = { rates, state: emptyState(rates, lengthOf(inputs, 0)) };
-  const { outputs } = loop(initial, sequences, ({ rates, state }, token) => {
+  const { output, lastState } = scanInChunks(rates, sequencesOf(recurrence));
+  const scanned = withShortcut(reshape(output, inputs.shape), {
+    expr: scanInLoop(recurrence, emptyState(rates, lengthOf(inputs, 0))).output,
+    bypasses: lastState,
+  });
+  // The state is cached as [batch, channels, states].
+  return exportedAs(scanned, (sequence) => {
+    const first = transpose(sequence.recall("ssm", [lengthOf(inputs, 0), ...rates.shape.toReversed()]));
+    const continued = scanInLoop({ ...recurrence, inputs: withoutPadding(sequence, inputs) }, first);
+    sequence.keep("ssm", transpose(continued.lastState));
+    return continued.output;
+  });
+}
+
+/** `x`, [batch, tokens, channels], after the `count` tokens before it, which at the start of a text are zero. */
+export function withEarlierTokens(x: Expr, count: number): Expr {
+  if (count === 0) return x;
+  const [batch, tokens, channels] = x.shape as [number, number, number];
+  return exportedAs(padAxis(x, 1, count, 0), (sequence) => {
+    const earlier = transpose(sequence.recall("conv", [batch, channels, count]));
+    const all = concat([earlier, withoutPadding(sequence, x)], 1);
+    sequence.keep("conv", transpose(slice(all, 1, tokens)));
+    return all;
+  });
+}
+
+const withoutPadding = ({ mask, past }: Sequence, x: Expr): Expr =>
+  mul(x, unsqueeze(slice(mask, 1, past), -1));
+
+function scanInLoop(recurrence: Recurrence, first: Expr) {
+  const initial = { rates: recurrence.rates, state: first };
+  const last = loop(initial, sequencesOf(recurrence), ({ rates, state }, token) => {
     const { next, output } = advance(rates, state, token);
     return { state: { rates, state: next }, outputs: [output] };
   });
-  const { output, lastState } = scanInChunks(rates, sequences);
-  return withShortcut(reshape(output, inputs.shape), {
-    expr: reshape(outputs[0]!, inputs.shape),
-    bypasses: lastState,
-  });
+  return { output: reshape(last.outputs[0]!, recurrence.inputs.shape), lastState: last.state.state };
 }
 
 /**

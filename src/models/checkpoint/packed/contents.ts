@@ -1,0 +1,27 @@
+import { z } from "zod";
+import { LIMITS } from "../../../formats/limits";
+import { section } from "../../../formats/packed";
+import { packing } from "./packing";
+
+/** A path that stays inside a folder on every system. */
+const fileName = z
+  .string()
+  .refine((name) => name.split("/").every((part) => /^[^.\\:\0][^\\:\0]*$/.test(part)));
+
+const entry = section.extend({
+  name: z.string(),
+  /** As safetensors spells it. */
+  dtype: z.string().regex(/^(BOOL|(BF|[FIU])\d+\w*)$/),
+  shape: z.array(z.int().min(0)).max(LIMITS.dimensions),
+  /** Absent where the tensor is stored whole. */
+  packing: packing.optional(),
+});
+
+/** An archive's index: the files and tensors of a Hugging Face folder. */
+export const contents = z.object({
+  files: z.array(section.extend({ name: fileName })),
+  shards: z.array(z.object({ metadata: z.record(z.string(), z.string()), tensors: z.array(entry) })).min(1),
+});
+
+export type Entry = z.infer<typeof entry>;
+export type Contents = z.infer<typeof contents>;

@@ -1,0 +1,53 @@
+import { dependencies, type Expr, isOp, pow } from "../../graph";
+import { emit } from "../../graph/emit";
+import type { OnnxGraph } from "../../runtime/onnx-schema";
+import { exportedFormOf } from "../families/parts/sequence";
+import type { Architecture, Stage } from "../model";
+import { Scope } from "../scope";
+import { type Lengths, TRIALS, withFreeLengths } from "./free-lengths";
+import { GraphInputs } from "./inputs";
+import { named, renamed, withCasts, withoutRepeats } from "./tidy";
+import type { StoredWeights } from "./weights";
+
+/** The whole network as one graph of standard operators, for any batch and length. It lacks only its initializers. */
+export function exportedGraph(architecture: Architecture, network: Stage, weights: StoredWeights): OnnxGraph {
+  const build = (lengths: Lengths) => staticGraph(network, new GraphInputs(architecture, lengths), weights);
+  const free = withFreeLengths(build(TRIALS[0]), build(TRIALS[1]));
+  return {
+    ...withCasts(named(withoutRepeats(free), weights.tensors), weights.tensors),
+    name: architecture.family,
+  };
+}
+
+function staticGraph(network: Stage, inputs: GraphInputs, weights: StoredWeights): OnnxGraph {
+  const results = network.build(Scope.root(weights), inputs.state);
+  // In running order, which numbers the caches.
+  const forms = new Map(
+    dependencies(Object.values(results)).map((expr) => [expr, exportedFormOf(expr)?.(inputs)]),
+  );
+  const outputs = { ...results, ...inputs.presents };
+  const emitted = emit(Object.values(outputs), {
+    shortcuts: false,
+    replace: (expr) => forms.get(expr) ?? fusable(expr),
+  });
+  const graph = renamed(
+    emitted.graph,
+    emitted.inputs.map(({ attributes }) => attributes.name),
+    Object.keys(outputs),
+  );
+  return {
+    ...graph,
+    inputs: inputs.names.flatMap((name) => graph.inputs.filter((value) => value.name === name)),
+  };
+}
+
+const STANDARD_KERNELS = ["LayerNormalization", "Gelu"];
+
+/** A spelling that runtimes have one kernel for. They know an RMS norm by its Pow. */
+function fusable(expr: Expr): Expr | undefined {
+  const kernel = expr.shortcut?.expr;
+  if (kernel && isOp(kernel, "Foreign") && STANDARD_KERNELS.includes(kernel.attributes.kernel.opType))
+    return kernel;
+  const [a, b] = expr.inputs;
+  return expr.op === "Mul" && a === b ? pow(a!, 2) : undefined;
+}
