@@ -135,6 +135,8 @@ class Arithmetic {
   }
 
   private read({ symbol }: FreeLength): string {
+    // A recurrent model has no input of this length.
+    if (symbol === PAST.symbol) return this.add("Sub", [this.read(TOTAL), this.read(TOKENS)]);
     const axisIn = (value: OnnxValue) => dimensionsOf(value).findIndex((length) => length.symbol === symbol);
     const source = this.inputs.find((value) => axisIn(value) >= 0)!;
     const axis = axisIn(source);

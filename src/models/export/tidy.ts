@@ -18,13 +18,11 @@ export function renamed(graph: OnnxGraph, inputs: readonly string[], outputs: re
     ...graph,
     inputs: graph.inputs.map((value, index) => ({ ...value, name: inputs[index]! })),
     outputs: graph.outputs.map((value, index) => ({ ...value, name: outputs[index]! })),
-    nodes: graph.nodes
-      .slice(0, -outputs.length)
-      .map((node) => ({
-        ...node,
-        inputs: through(names, node.inputs),
-        outputs: through(names, node.outputs),
-      })),
+    nodes: graph.nodes.slice(0, -outputs.length).map((node) => ({
+      ...node,
+      inputs: through(names, node.inputs),
+      outputs: through(names, node.outputs),
+    })),
   };
 }
 

@@ -1,5 +1,5 @@
 import { range } from "../../core/collections";
-import { type Shape, takeRows, type Tensor } from "../../core/tensor";
+import { type Shape, takeRows, type Tensor, transposed } from "../../core/tensor";
 import type { Chunks } from "../../formats/bytes";
 import type { StreamedTensor } from "../../formats/onnx/streaming";
 import { byteLengthOf, FLOAT_TYPES } from "../../formats/onnx/tensors";
@@ -7,7 +7,6 @@ import { encodeFloats, type FloatPrecision } from "../../formats/precision";
 import { add, type Expr, filled, foreign, gather, input, matmul, padAxis, vector } from "../../graph";
 import { encodeNamed, runsOfRows } from "../checkpoint/source";
 import type { CompactForms, GridForm, LowRankForm } from "../compact";
-import { readMatrix } from "../matrix";
 import type { Architecture, WeightSource } from "../model";
 import { lowBitKernel, lowBitOperands } from "../onnx/low-bit";
 import type { Edits, LayerUse } from "../scope";
@@ -50,11 +49,14 @@ export class StoredWeights implements Edits {
   }
 
   private lowBit({ layer, input: x, output }: LayerUse, form: GridForm): Expr {
-    const { weights } = this.options;
+    const weight = async () => {
+      const stored = await this.options.weights.read(layer.tensor);
+      return layer.transposed ? transposed(stored) : stored;
+    };
     const layout = { ...layer, ...form };
     const operands = lowBitOperands(layout).map(({ suffix, dataType, shape, encode }) =>
       this.store(`${layer.name}.${suffix}`, dataType, shape, async function* () {
-        yield encode(await form.read(), () => readMatrix(weights, layer));
+        yield encode(await form.read(), weight);
       }),
     );
     return foreign(lowBitKernel(layout), [x, ...operands], [output])[0]!;
