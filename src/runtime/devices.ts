@@ -19,13 +19,13 @@ export interface DeviceChoice {
 }
 
 const FIXES: Record<Device, string> = {
-  cuda: "CUDA needs Linux x64, an NVIDIA driver, CUDA, cuDNN and ONNX Runtime's CUDA provider libraries. Install what is missing, or use the cpu device.",
+  cuda: "Run `sparselens doctor` or SparseLens: Set Up CUDA to see what is missing, or use the cpu device.",
   webgpu: "WebGPU needs a Vulkan, Direct3D 12 or Metal driver. Install one, or use the cpu device.",
   cpu: "Reinstall SparseLens.",
 };
 
 /** Squares a matrix on the device. A provider can be listed and still fail to load. */
-export async function probe(device: Device): Promise<Probe> {
+export async function probe(device: Device, index?: number): Promise<Probe> {
   const x = tensor([2, 2], [1, 2, 3, 4]);
   const model = modelOf({
     name: "probe",
@@ -35,7 +35,7 @@ export async function probe(device: Device): Promise<Probe> {
     outputs: [valueInfo("y", x)],
   });
   try {
-    const session = await createSession(encodeModel(model), device, 1);
+    const session = await createSession(encodeModel(model), { device, index, threads: 1 });
     const { y } = await session.run({ x });
     await session.release();
     if (numbersOf(y!).join() !== "7,10,15,22") throw new Error("a test product came out wrong");
@@ -57,10 +57,17 @@ function causeOf(device: Device, error: unknown): string {
 }
 
 /** `auto` never picks WebGPU: the binding cannot tell a GPU from a far slower software adapter. */
-export async function chooseDevice(request: DeviceRequest): Promise<DeviceChoice> {
+export async function chooseDevice(request: DeviceRequest, index?: number): Promise<DeviceChoice> {
   await loadBinding();
-  const { device, available, problem } = await probe(request === "auto" ? "cuda" : request);
+  if (request === "webgpu" && index) {
+    throw new UserError({
+      problem: `WebGPU chooses its own adapter, so it cannot use device ${index}.`,
+      fix: "Leave the device index out, or use the cuda device.",
+    });
+  }
+  const { device, available, problem } = await probe(request === "auto" ? "cuda" : request, index);
   if (available) return { device, reason: request === "auto" ? "CUDA passed its probe" : "requested" };
   if (request === "auto") return { device: "cpu", reason: `CUDA is not available: ${problem}` };
-  throw new UserError({ problem: `The ${device} device is not available: ${problem}.`, fix: FIXES[device] });
+  const name = device === "cuda" && index ? `cuda device ${index}` : `${device} device`;
+  throw new UserError({ problem: `The ${name} is not available: ${problem}.`, fix: FIXES[device] });
 }

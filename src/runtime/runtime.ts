@@ -1,71 +1,121 @@
 import { createHash } from "node:crypto";
 import { availableParallelism } from "node:os";
+import { total } from "../core/collections";
+import { formatBytes } from "../core/humanize";
 import type { AnyTensor } from "../core/tensor";
+import { BatchLimit, isExhaustion, OutOfDeviceMemory } from "./device-memory";
 import { chooseDevice, type DeviceRequest } from "./devices";
+import { visibleGpus } from "./gpus";
 import { createSession, type Device, type Session } from "./session";
 
 export interface RuntimeOptions {
   device?: DeviceRequest;
   threads?: number;
+  /** Which CUDA GPUs may be used. A sweep runs a worker on each, and any other job takes the first. */
+  deviceIndex?: number | number[];
+  /** Bytes of GPU memory that graphs may take. By default, all that a CUDA GPU has. */
+  deviceMemory?: number;
+}
+
+/** What one run of a graph takes, worked out from its shapes. */
+export interface Cost {
+  /** Floating-point operations in products and convolutions. */
+  operations: number;
+  /** Inputs and outputs, which cross the binding, and on a GPU the bus too. */
+  bytesCrossing: number;
+  /** The most that its values take at one time. */
+  peakBytes: number;
 }
 
 /** An encoded ONNX model with its digest. Equal graphs share one session, whichever block they came from. */
 export interface Executable {
   readonly bytes: Uint8Array;
   readonly digest: string;
+  readonly cost?: () => Cost;
 }
 
-export const executable = (bytes: Uint8Array): Executable => ({
+export const executable = (bytes: Uint8Array, cost?: () => Cost): Executable => ({
   bytes,
   digest: createHash("sha1").update(bytes).digest("hex"),
+  cost,
 });
 
 /** Each session owns a thread pool, so their number is capped. */
 const MAX_POOL_THREADS = 512;
 
+type Values = Record<string, AnyTensor>;
+
 /** A chosen device and the sessions compiled for it. Await each run before starting the next. */
 export class Runtime {
-  /** Least recently used first. */
-  private readonly sessions = new Map<string, Session>();
+  readonly batches = new BatchLimit();
+  /** Least recently used first. On a GPU, each keeps the memory of its last run until it is released. */
+  private readonly sessions = new Map<string, { session: Session; held: number }>();
 
   private constructor(
     readonly device: Device,
     /** Why this device was chosen. */
     readonly reason: string,
     readonly threads: number,
+    private readonly index: number | undefined,
+    /** The bytes that graphs may take on a GPU, if known. The binding cannot tell the provider, so it is kept here. */
+    readonly memory: number | undefined,
   ) {}
 
-  static async open({
-    device = "auto",
-    threads = availableParallelism(),
-  }: RuntimeOptions = {}): Promise<Runtime> {
-    const choice = await chooseDevice(device);
-    return new Runtime(choice.device, choice.reason, threads);
+  static async open(options: RuntimeOptions = {}): Promise<Runtime> {
+    const { threads = availableParallelism(), deviceIndex, deviceMemory } = options;
+    const [index] = [deviceIndex].flat();
+    const { device, reason } = await chooseDevice(options.device ?? "auto", index);
+    const gpu = device === "cuda" ? (await visibleGpus())[index ?? 0] : undefined;
+    const memory = device === "cpu" ? undefined : (deviceMemory ?? gpu?.memoryBytes);
+    return new Runtime(device, gpu ? `${reason}: ${gpu.name}` : reason, threads, index, memory);
   }
 
-  async run(
-    { bytes, digest }: Executable,
-    feeds: Record<string, AnyTensor>,
-  ): Promise<Record<string, AnyTensor>> {
-    const session = this.sessions.get(digest) ?? (await this.load(bytes));
-    this.sessions.delete(digest);
-    this.sessions.set(digest, session);
-    await this.releaseAllBut(Math.max(32, MAX_POOL_THREADS / this.threads));
-    return session.run(feeds);
+  async run(graph: Executable, feeds: Values): Promise<Values> {
+    try {
+      return await this.runOnce(graph, feeds);
+    } catch (error) {
+      if (this.device === "cpu" || !isExhaustion(error)) throw error;
+      const crowded = [...this.sessions.keys()].some((digest) => digest !== graph.digest);
+      await this.close();
+      if (crowded) return this.run(graph, feeds);
+      throw new OutOfDeviceMemory(`The ${this.device} device ran out of memory.`, graph.digest);
+    }
   }
 
   /** A session outside the cache, for an encoded model or the path of one. The caller releases it. */
   load(model: Uint8Array | string): Promise<Session> {
-    return createSession(model, this.device, this.threads);
+    return createSession(model, { device: this.device, threads: this.threads, index: this.index });
   }
 
   close(): Promise<void> {
-    return this.releaseAllBut(0);
+    return this.releaseWhile(() => true);
   }
 
-  private async releaseAllBut(count: number): Promise<void> {
-    for (const [digest, session] of this.sessions) {
-      if (this.sessions.size <= count) return;
+  private async runOnce(graph: Executable, feeds: Values): Promise<Values> {
+    const entry = this.sessions.get(graph.digest) ?? (await this.admit(graph));
+    this.sessions.delete(graph.digest);
+    this.sessions.set(graph.digest, entry);
+    return entry.session.run(feeds);
+  }
+
+  private async admit({ bytes, digest, cost }: Executable): Promise<{ session: Session; held: number }> {
+    const { memory = Infinity, sessions } = this;
+    const held = (memory < Infinity && cost?.().peakBytes) || 0;
+    if (held > memory) {
+      const problem = `A graph needs ${formatBytes(held)} on the ${this.device} device, which may use ${formatBytes(memory)}.`;
+      throw new OutOfDeviceMemory(problem, digest);
+    }
+    await this.releaseWhile(
+      () =>
+        sessions.size >= Math.max(32, MAX_POOL_THREADS / this.threads) ||
+        held + total([...sessions.values()].map((other) => other.held)) > memory,
+    );
+    return { session: await this.load(bytes), held };
+  }
+
+  private async releaseWhile(isCrowded: () => boolean): Promise<void> {
+    for (const [digest, { session }] of this.sessions) {
+      if (!isCrowded()) return;
       this.sessions.delete(digest);
       await session.release();
     }

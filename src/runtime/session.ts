@@ -6,6 +6,14 @@ import type { AnyTensor } from "../core/tensor";
 export const DEVICES = ["cuda", "webgpu", "cpu"] as const;
 export type Device = (typeof DEVICES)[number];
 
+/** Where a session runs. */
+export interface Placement {
+  device: Device;
+  threads: number;
+  /** Which CUDA GPU. It is the only provider option that the binding passes on. */
+  index?: number;
+}
+
 /** A compiled ONNX model. Inputs are read in place; outputs are fresh copies. */
 export interface Session {
   run(feeds: Record<string, AnyTensor>): Promise<Record<string, AnyTensor>>;
@@ -15,6 +23,10 @@ export interface Session {
 /** Loaded on first use, so that inspection works where the native library does not. */
 export async function loadBinding(): Promise<typeof Ort> {
   process.env.ORT_DISABLE_TELEMETRY = "1";
+  // TF32 keeps 10 bits, too few for a Cholesky factor. The binding drops `use_tf32`, but NVIDIA's libraries read this.
+  process.env.NVIDIA_TF32_OVERRIDE = "0";
+  // CUDA would otherwise number the GPUs by speed, and differently from nvidia-smi.
+  process.env.CUDA_DEVICE_ORDER ??= "PCI_BUS_ID";
   try {
     const ort = await import("onnxruntime-node");
     ort.env.logLevel = "fatal";
@@ -33,18 +45,19 @@ export async function loadBinding(): Promise<typeof Ort> {
 /** `model` is an encoded ONNX model, or the path of one. */
 export async function createSession(
   model: Uint8Array | string,
-  device: Device,
-  threads: number,
+  { device, threads, index = 0 }: Placement,
 ): Promise<Session> {
   const ort = await loadBinding();
   const options: Ort.InferenceSession.SessionOptions = {
-    executionProviders: [device],
+    executionProviders: [device === "cuda" ? { name: device, deviceId: index } : device],
     intraOpNumThreads: threads,
     logSeverityLevel: 4,
     // Many sessions are alive at once. None may hold memory, or spin a core, while another runs.
     enableCpuMemArena: false,
     enableMemPattern: false,
-    extra: { session: { intra_op: { allow_spinning: "0" } } },
+    extra: {
+      session: { intra_op: { allow_spinning: "1", spin_duration_us: "1000" }, force_spinning_stop: "1" },
+    },
   };
   const session = await (typeof model === "string"
     ? ort.InferenceSession.create(model, options)
