@@ -1,7 +1,7 @@
-import { stat } from "node:fs/promises";
+import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { mapValues, total } from "../core/collections";
 import { messageOf, UserError } from "../core/errors";
-import { damaged, readExtent, refuseLfsPointer, truncated } from "./bytes";
+import { damaged, refuseLfsPointer, truncated } from "./bytes";
 import { isObject, type JsonObject } from "./json";
 import { limited, limitedBytes, LIMITS } from "./limits";
 
@@ -13,15 +13,34 @@ export interface ParquetRows {
 
 /** Every row, or of a file past the limit for text, the row groups that fill `partBytes`. */
 export async function readParquet(file: string, partBytes: number): Promise<ParquetRows> {
-  const { size } = await stat(file);
-  refuseLfsPointer(file, await readExtent({ file, offset: 0, length: Math.min(size, 64) }));
-  const source = {
+  const descriptor = openSync(file, "r");
+  try {
+    return await readRows(file, sourceOf(file, descriptor), partBytes);
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** Synchronous, since the library starts reads that it does not wait for, whose failure nobody could catch. */
+function sourceOf(file: string, descriptor: number) {
+  const { size } = fstatSync(descriptor);
+  return {
     byteLength: size,
-    async slice(start: number, end = size) {
+    slice(start: number, end = size): ArrayBuffer {
       if (end > size) throw truncated(file, size, end);
-      return (await readExtent({ file, offset: start, length: end - start })).buffer as ArrayBuffer;
+      const bytes = new Uint8Array(limitedBytes(`A part of ${file}`, end - start, LIMITS.textBytes));
+      readSync(descriptor, bytes, 0, bytes.length, start);
+      return bytes.buffer;
     },
   };
+}
+
+async function readRows(
+  file: string,
+  source: ReturnType<typeof sourceOf>,
+  partBytes: number,
+): Promise<ParquetRows> {
+  refuseLfsPointer(file, new Uint8Array(source.slice(0, Math.min(source.byteLength, 64))));
   const { parquetMetadataAsync, parquetReadObjects } = await import("hyparquet");
   try {
     const metadata = await parquetMetadataAsync(source);

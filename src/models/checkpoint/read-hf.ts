@@ -24,6 +24,9 @@ export async function readHf(given: string): Promise<{ source: Source; files: st
   const shards: Shard[] = [];
   for (const [name, promised] of layout) shards.push(await readShard(folder, name, promised));
   refuseRepeats(folder, shards);
+  // Early checkpoints of these kinds do not say so in their config.
+  if (shards.some(({ tensors }) => tensors.some(({ name }) => name.endsWith(".qweight"))))
+    throw quantized(folder, " with GPTQ or AWQ");
   const sideFiles = await findSideFiles(folder);
   return {
     source: {
@@ -42,11 +45,14 @@ export function refuseQuantized(folder: string, quantization: unknown): void {
   if (!isObject(quantization)) return;
   const method =
     typeof quantization.quant_method === "string" ? ` with ${quantization.quant_method.toUpperCase()}` : "";
-  throw new UserError({
+  throw quantized(folder, method);
+}
+
+const quantized = (folder: string, method: string) =>
+  new UserError({
     problem: `${folder} was quantised${method}, so its weights are packed and cannot be pruned.`,
     fix: "Prune the model that it was made from, and quantise afterwards.",
   });
-}
 
 /** A file that the user named, else what transformers would load, else the only candidate. */
 async function findLayout(folder: string, named: string): Promise<Layout> {

@@ -166,6 +166,18 @@ describe("opening", () => {
     await expectRefusal(() => openCheckpoint(folder), /leads outside/);
   });
 
+  test("follows no link into the blobs of a cache that the folder is not part of", async () => {
+    const blobs = await folderOf({ "0a1b": [A] }, newPath("models--some--model/blobs"));
+    const folder = await folderOf({ [INDEX]: indexOf({ a: "linked/0a1b" }) });
+    symlinkSync(blobs, path.join(folder, "linked"));
+    await expectRefusal(() => openCheckpoint(folder), /leads outside/);
+  });
+
+  test("takes a path with spaces and accents", async () => {
+    const folder = await folderOf(SHARDED, newPath("mon modèle (v2) #1 100%/日本語"));
+    expect(await valuesOf(folder, "b")).toEqual([4, 5]);
+  });
+
   const withHeader = (json, length = json.length) => ({
     "model.safetensors": Buffer.concat([
       new Uint8Array(BigUint64Array.of(BigInt(length)).buffer),
@@ -182,6 +194,9 @@ describe("opening", () => {
     [/places b in .* does not hold it/, { ...SHARDED, [INDEX]: indexOf({ b: FIRST }) }],
     [/both .* hold a\./, { ...SHARDED, [SECOND]: [A, ...SHARDED[SECOND]] }],
     [/leads outside/, { [INDEX]: indexOf({ a: "../a.safetensors" }) }],
+    [/leads outside/, { [INDEX]: indexOf({ a: path.join(tempFolder(), "a.safetensors") }) }],
+    [/part is missing/, { [INDEX]: indexOf({ a: "part" }), "part/a.txt": "" }],
+    [/quantised with GPTQ or AWQ/, { "model.safetensors": [{ ...A, name: "q_proj.qweight" }] }],
     [/pickle/, { "pytorch_model.bin": "" }],
     [/quantised with AWQ/, { "config.json": '{"quantization_config": {"quant_method": "awq"}}' }],
     [

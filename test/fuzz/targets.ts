@@ -1,0 +1,231 @@
+import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import path from "node:path";
+import { gzipSync } from "node:zlib";
+import { zipSync } from "fflate";
+import { range } from "../../src/core/collections";
+import { silent } from "../../src/core/reporter";
+import { rawBytes, sizeOf, tensorOf } from "../../src/core/tensor";
+import { openAlbum } from "../../src/data/tensors/albums";
+import { readDocument, readSamples } from "../../src/data/text/samples";
+import { loadTokenizer } from "../../src/data/tokenizer";
+import { insertion, newNotebook, parseNotebook } from "../../src/extension/notes/format";
+import { field } from "../../src/formats/gguf/values";
+import { writeGguf } from "../../src/formats/gguf/file";
+import { storedBytes } from "../../src/formats/gguf/tensor-types";
+import { readNpy, readNpz } from "../../src/formats/npy";
+import { safetensorsHeader } from "../../src/formats/safetensors";
+import { readText } from "../../src/formats/text";
+import { readRecipe } from "../../src/jobs/recipes/read";
+import { openCheckpoint } from "../../src/models/checkpoint/open";
+import { openModel } from "../../src/models/open";
+import { npyOf } from "../support/arrays";
+import { sentencePieceOf } from "../support/sentencepiece";
+import type { Target } from "./fuzz";
+
+const FIXTURES = path.resolve(__dirname, "../fixtures");
+const TEXT = "ab a b, café 🎉";
+
+const counting = (...shape) => tensorOf("float32", shape, range(sizeOf(shape)));
+
+function written(folder, files) {
+  return Object.entries(files).map(([name, contents]) => {
+    const file = path.join(folder, name);
+    mkdirSync(path.dirname(file), { recursive: true });
+    writeFileSync(
+      file,
+      typeof contents === "string" || contents instanceof Uint8Array ? contents : JSON.stringify(contents),
+    );
+    return file;
+  });
+}
+
+function copied(folder, fixtures) {
+  cpSync(path.join(FIXTURES, fixtures), folder, { recursive: true });
+  return readdirSync(folder)
+    .filter((name) => name.endsWith(fixtures))
+    .sort()
+    .map((name) => path.join(folder, name));
+}
+
+async function readEveryTensor(file) {
+  const checkpoint = await openCheckpoint(file);
+  for (const name of checkpoint.tensors.keys()) await checkpoint.weights.read(name);
+  return checkpoint;
+}
+
+function useTokenizer(tokenizer) {
+  tokenizer.decode(tokenizer.encode(TEXT));
+  tokenizer.encodeRow([TEXT, TEXT], 16);
+}
+
+const safetensors: Target = {
+  samples(folder) {
+    const shard = (...tensors) =>
+      Buffer.concat([safetensorsHeader(tensors, { format: "pt" }), rawBytes(counting(2 * tensors.length))]);
+    return written(folder, {
+      "config.json": { model_type: "llama", sizes: [1, 2] },
+      "model.safetensors.index.json": {
+        weight_map: { a: "1.safetensors", b: "1.safetensors", c: "2.safetensors" },
+      },
+      "1.safetensors": shard(
+        { name: "a", dtype: "F32", shape: [1, 2] },
+        { name: "b", dtype: "F16", shape: [4] },
+      ),
+      "2.safetensors": shard({ name: "c", dtype: "BF16", shape: [2, 2] }),
+    });
+  },
+  read: (file) => readEveryTensor(path.dirname(file)),
+};
+
+const gguf: Target = {
+  async samples(folder) {
+    const sizes = {
+      block_count: 1,
+      context_length: 8,
+      embedding_length: 32,
+      feed_forward_length: 2,
+      "attention.head_count": 2,
+    };
+    const metadata = new Map([
+      ["general.architecture", field.text("llama")],
+      ...Object.entries(sizes).map(([key, size]) => [`llama.${key}`, field.count(size)]),
+      ["llama.attention.layer_norm_rms_epsilon", field.float(1e-5)],
+      ["tokenizer.ggml.model", field.text("llama")],
+      ["tokenizer.ggml.tokens", field.texts(["<unk>", "<s>", "a", "b", "ab"])],
+      ["tokenizer.ggml.scores", field.floats([0, 0, -1, -2, -3])],
+      ["tokenizer.ggml.token_type", field.integers([2, 3, 1, 1, 1])],
+    ]);
+    const tensors = [
+      ["token_embd.weight", "Q8_0", [5, 32]],
+      ["blk.0.attn_q.weight", "Q4_0", [32, 32]],
+      ["output_norm.weight", "F16", [32]],
+    ].map(([name, type, shape]) => ({
+      name,
+      type,
+      shape,
+      bytes: () => [new Uint8Array(storedBytes(type, shape))],
+    }));
+    const file = path.join(folder, "model.gguf");
+    await writeGguf(file, metadata, tensors);
+    return [file];
+  },
+  read: async (file) => useTokenizer(await (await readEveryTensor(file)).tokenizer()),
+};
+
+const onnx: Target = {
+  samples: (folder) => copied(folder, "onnx"),
+  async read(file) {
+    const model = await openModel(file);
+    for (const name of model.parameters.keys()) await model.weights.read(name);
+  },
+};
+
+const arrays: Target = {
+  samples(folder) {
+    const entries = { "x.npy": npyOf(counting(2, 3)), "labels.npy": npyOf(tensorOf("int64", [2], [0, 1])) };
+    const mtime = new Date(2020, 0);
+    return written(folder, {
+      "a.npy": npyOf(counting(2, 3), { descr: ">f4", fortran: "True" }),
+      "stored.npz": zipSync(entries, { level: 0, mtime }),
+      "deflated.npz": zipSync(entries, { mtime }),
+      "images-idx3-ubyte": Buffer.of(0, 0, 8, 3, 0, 0, 0, 1, 0, 0, 0, 2, 0, 0, 0, 2, 1, 2, 3, 4),
+    });
+  },
+  async read(file) {
+    if (file.endsWith(".npy")) await readNpy(file);
+    else if (file.endsWith(".npz")) for (const read of (await readNpz(file)).values()) read();
+    else await (await openAlbum(file)).picture(0);
+  },
+};
+
+const readTokenizerBeside = async (file) => useTokenizer(await loadTokenizer(path.dirname(file)));
+
+const sentencepiece: Target = {
+  samples: (folder) => written(folder, { "tokenizer.model": sentencePieceOf(["ab", "▁a", "▁", "a", "b"]) }),
+  read: readTokenizerBeside,
+};
+
+const vocabularies: Target = {
+  samples: (folder) =>
+    written(folder, {
+      "pairs/vocab.json": { a: 0, b: 1, ab: 2, Ġ: 3, Ġa: 4, "<s>": 5 },
+      "pairs/merges.txt": "#version: 0.2\na b\nĠ a\n",
+      "pairs/added_tokens.json": { café: 6 },
+      "pairs/tokenizer_config.json": {
+        tokenizer_class: "GPT2Tokenizer",
+        add_bos_token: true,
+        bos_token: { content: "<s>", lstrip: true },
+        additional_special_tokens: ["ab"],
+        added_tokens_decoder: { 7: { content: "🎉", special: false } },
+      },
+      "words/vocab.txt": "[PAD]\n[UNK]\n[CLS]\n[SEP]\na\n##b\n",
+      "words/special_tokens_map.json": { unk_token: "[UNK]", cls_token: "[CLS]" },
+    }),
+  read: readTokenizerBeside,
+};
+
+async function readAsData(file) {
+  const chat = {
+    template: "{% for m in messages %}{{ m.role + ': ' + m.content }}{% endfor %}",
+    specialTokens: {},
+  };
+  const reading = { options: {}, purpose: "evaluation", tokenizer: { chat }, reporter: silent };
+  await readDocument(file, reading);
+  await readSamples(file, ["no", "yes"], reading);
+}
+
+const tables: Target = {
+  samples: (folder) =>
+    written(folder, {
+      "a.csv": 'My title\n\nid;text;label\r\n1;"one; ""two""\nthree";0\r\n2;four five;yes\r\n',
+      "a.tsv": Buffer.from('\uFEFFquestion\tanswer\nis "it" so\tit is\n', "utf16le"),
+      "a.csv.gz": gzipSync("sep=|\ntext|label\none two|1\n"),
+      "a.jsonl": '{"text": "one two", "label": 1}\n\n{"text": "three", "label": "no"}\n',
+      "chat.jsonl":
+        '{"messages": [{"role": "user", "content": [{"text": "a"}]}]}\n[{"from": "gpt", "value": "b"}]\n',
+      "columns.json": { text: { 0: "one two", 1: "three" }, label: [0, 1] },
+      "wrapped.json": { version: 1, data: [{ text: "one two" }, "three"] },
+    }),
+  read: readAsData,
+};
+
+/** Only the footer, whose claims we check. The pages before it are decoded by hyparquet alone. */
+const parquet: Target = {
+  spared: (sample) => sample.length - 8 - sample.readUInt32LE(sample.length - 8),
+  samples: (folder) => copied(folder, "parquet"),
+  read: readAsData,
+};
+
+const recipes: Target = {
+  samples: (folder) =>
+    written(folder, { "a.sparselens.yaml": readFileSync(path.join(FIXTURES, "version-1.sparselens.yaml")) }),
+  read: (file) => readRecipe(readText(file), file),
+};
+
+const notes: Target = {
+  samples(folder) {
+    const subject = {
+      model: path.join(folder, "my model"),
+      run: { id: "1", record: path.join(folder, "run.json") },
+    };
+    const file = path.join(folder, "a.sparselens.md");
+    let text = newNotebook(file, subject, "# Results");
+    for (const anchor of [{ layer: "layers.0.é" }, { line: 3, key: "head_dim" }])
+      text += insertion({ file, ...subject }, text, anchor, "Some words.").text;
+    return written(folder, { "a.sparselens.md": text });
+  },
+  read: (file) => parseNotebook(file, readFileSync(file, "utf8")),
+};
+
+export const TARGETS = {
+  safetensors,
+  gguf,
+  onnx,
+  arrays,
+  sentencepiece,
+  vocabularies,
+  tables,
+  parquet,
+  recipes,
+  notes,
+};
