@@ -144,7 +144,7 @@ export function writeConfig(folder, config) {
 }
 
 /** What a model gives at padded places is arbitrary. */
-function atRealTokens(values, shape, { attention_mask }) {
+export function atRealTokens(values, shape, { attention_mask }) {
   if (!attention_mask || shape.length < 3) return values;
   return values.filter((_, index) => attention_mask.data[Math.floor(index / shape[2])]);
 }
