@@ -38,7 +38,10 @@ export function commandLine(perform: Perform): Command {
     program
       .command(name)
       .description(description)
-      .argument("<model>", "a Hugging Face folder or its config.json, a .gguf or an .onnx file");
+      .argument(
+        "<model>",
+        "a Hugging Face folder or its config.json, a .gguf, .onnx or .packed file, or a hub id",
+      );
   // These may stand before or after the command's name.
   flags.commonFlags(program).configureHelp({ showGlobalOptions: true });
   const resources = () => flags.resourcesOf(program.opts());
@@ -109,7 +112,7 @@ export function commandLine(perform: Perform): Command {
     .dataFlags(
       onModel("eval", "measure perplexity or accuracy").requiredOption(
         "--data <file>",
-        "text, a table, images or an .npz",
+        "text, a table, a folder, images, an .npz or a hub id",
       ),
     )
     .option("--reference <model>", "also measure KL divergence and agreement with this model")

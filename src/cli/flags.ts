@@ -103,7 +103,11 @@ export interface CalibrationFlags extends DataFlags {
 
 export const calibrationFlags = (command: Command) =>
   dataFlags(
-    command.option("--calibration <file>", "text, a table, images or an .npz; repeatable", repeatable),
+    command.option(
+      "--calibration <file>",
+      "text, a table, a folder, images, an .npz or a hub id; repeatable",
+      repeatable,
+    ),
   );
 
 export const calibrationOf = (flags: CalibrationFlags) =>

@@ -110,7 +110,7 @@ async function measureForward(
 ): Promise<void> {
   const { model, runtime } = pass;
   const statistics = [
-    ...(metrics.includes("gram-trace") ? [columnSquares] : []),
+    ...(metrics.includes("gram-trace") && !preview ? [columnSquares] : []),
     ...(preview ? [gram, ...statisticsOf(preview)] : []),
   ];
   let done = 0;

@@ -31,10 +31,11 @@ export async function moveIntoPlace(staged: string, out: string, isFolder: boole
 async function moveFiles(staged: string, out: string): Promise<void> {
   const [folder, main] = [path.dirname(staged), path.basename(staged)];
   const names = await readdir(folder);
+  const stale = [RECORD_NAME, FACTORS_NAME, CHOSEN_RECIPE_NAME, ...COMPANION_NAMES];
+  if (out.endsWith(".onnx") && (await statOrNothing(out))) stale.push("data");
   // The old model must never be seen with the new one's data, nor the new one with the old one's companions.
   if (names.some((name) => name !== main && !name.endsWith(RECORD_NAME))) await rm(out, { force: true });
-  for (const name of [RECORD_NAME, FACTORS_NAME, CHOSEN_RECIPE_NAME, ...COMPANION_NAMES])
-    await rm(companionOf(out, "onnx", name), { force: true });
+  for (const name of stale) await rm(companionOf(out, "onnx", name), { force: true });
   // Data files go before the file that refers to them, and the record, which announces the run, goes last.
   const rank = (name: string) => (name.endsWith(RECORD_NAME) ? 2 : Number(name === main));
   for (const name of names.sort((a, b) => rank(a) - rank(b)))

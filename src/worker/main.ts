@@ -1,5 +1,6 @@
 import { messageOf, UserError } from "../core/errors";
 import type { JobReporter } from "../jobs/context";
+import { withLocalPaths } from "../jobs/hub-ids";
 import { JOBS } from "../jobs/registry";
 import type { FromWorker, ToWorker } from "./protocol";
 import { messageReporter } from "./reporter";
@@ -17,7 +18,8 @@ function send(message: FromWorker): void {
 async function serve({ job, request }: ToWorker): Promise<void> {
   const run = JOBS[job] as (request: ToWorker["request"], reporter: JobReporter) => Promise<unknown>;
   try {
-    send({ kind: "done", result: await run(request, messageReporter(send)) });
+    const reporter = messageReporter(send);
+    send({ kind: "done", result: await run(await withLocalPaths(job, request, { reporter }), reporter) });
   } catch (error) {
     const explanation = error instanceof UserError ? error : explainSystemError(error);
     if (explanation) send({ kind: "refused", problem: explanation.problem, fix: explanation.fix });

@@ -1,5 +1,6 @@
 import path from "node:path";
-import { parse, stringify } from "yaml";
+import { parseDocument, stringify } from "yaml";
+import { UserError } from "../../core/errors";
 import { escapeMarkdown } from "../ui/plain-text";
 import { mainFileOf } from "../workspace/model-files";
 import { type Anchor, labelOf, linksIn, linkTo, relativeTo } from "./links";
@@ -43,13 +44,16 @@ export function newNotebook(file: string, { model, run }: Subject, opening: stri
 }
 
 export function parseNotebook(file: string, text: string): Notebook {
-  const head = parse(FRONT_MATTER.exec(text)?.[1] ?? "", { schema: "failsafe" }) as Record<
-    string,
-    unknown
-  > | null;
-  const { "sparselens-note": version, model, run, record } = head ?? {};
-  if (version !== String(VERSION) || typeof model !== "string")
-    throw new Error(`Its front matter needs "sparselens-note: ${VERSION}" and a model.`);
+  const head = parseDocument(FRONT_MATTER.exec(text)?.[1] ?? "", { schema: "failsafe" });
+  const [version, model, run, record] = ["sparselens-note", "model", "run", "record"].map((key) =>
+    head.get(key),
+  );
+  if (head.errors.length > 0 || version !== String(VERSION) || typeof model !== "string") {
+    throw new UserError({
+      problem: `${file} is not a notebook that can be read.`,
+      fix: `Its front matter needs "sparselens-note: ${VERSION}" and a model.`,
+    });
+  }
   const resolve = (relative: string) => path.resolve(path.dirname(file), relative);
   return {
     file,

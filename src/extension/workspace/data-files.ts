@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import path from "node:path";
 import type { DataPurpose } from "../settings";
 
-export const DATA_EXTENSIONS = ["txt", "jsonl", "npz", "csv", "tsv"];
+export const DATA_EXTENSIONS = ["txt", "jsonl", "npz", "csv", "tsv", "parquet"];
 
 const NOT_DATA = /^(merges|vocab|requirements.*|constraints|license|notice|readme|cmakelists|robots)\.txt$/i;
 
