@@ -2,6 +2,7 @@ import { invariant } from "../core/errors";
 import { type AnyTensor, isFloat32, sameShape, type Tensor } from "../core/tensor";
 import { encodeModel, modelOf } from "../runtime/onnx-schema";
 import { type Executable, executable, type Runtime } from "../runtime/runtime";
+import { costOf } from "./cost";
 import { emit } from "./emit";
 import { type Expr, input, type Node } from "./expr";
 
@@ -45,7 +46,7 @@ export class Program {
     const { graph, inputs } = emit(this.outputs, { shortcuts: runtime.device === "cpu" });
     this.inputs = inputs;
     this.feedNames = graph.inputs.map(({ name }) => name);
-    this.executable = executable(encodeModel(modelOf(graph)));
+    this.executable = executable(encodeModel(modelOf(graph)), () => costOf(this.outputs));
   }
 
   async run(feeds: Feeds = {}): Promise<Results> {

@@ -18,8 +18,8 @@ export interface Checkpoint extends Pick<
   readonly config: Record<string, unknown>;
   /** Every stored tensor. A tied one may be here under either of its names, or both. */
   readonly tensors: ReadonlyMap<string, Shape>;
-  /** The config and the other files that are not weights. */
-  companions(): readonly SideFile[];
+  /** The config and the other files that are not weights, by name, with the whole tokenizer in its two JSON files. */
+  companions(): ReadonlyMap<string, SideFile>;
   /** The same checkpoint with other sizes in its config. Each tensor in `shapes` must be among the changes saved. */
   resized(sizes: Readonly<Record<string, number>>, shapes: ReadonlyMap<string, Shape>): Checkpoint;
 }

@@ -10,7 +10,16 @@ import { type GgufContents, ggufWriter } from "./gguf/write";
 import { readArchive } from "./packed/read";
 import { packedWriter } from "./packed/write";
 import { readHf } from "./read-hf";
-import { changesTo, companionsOf, resizedSource, type Source, tensorsOf, type Writer } from "./source";
+import {
+  changesTo,
+  companionsOf,
+  jsonFile,
+  tokenizerOrNothing,
+  resizedSource,
+  type Source,
+  tensorsOf,
+  type Writer,
+} from "./source";
 import { hfWriter } from "./write-hf";
 
 export { findConfig } from "./folder";
@@ -77,7 +86,11 @@ function checkpointOf(source: Source, { format, files, contents }: Origin): Chec
       read: async (name) => find(name).read(),
       readRows: async (name, start, end) => find(name).read([start, end]),
     },
-    companions: () => companionsOf(source),
+    companions() {
+      const tokenizer = tokenizerOrNothing(source);
+      const settings = tokenizer ? [jsonFile("tokenizer_config.json", tokenizer.settings)] : [];
+      return new Map([...companionsOf(source, tokenizer), ...settings].map((file) => [file.name, file]));
+    },
     resized: (sizes, shapes) => checkpointOf(resizedSource(source, sizes, shapes), { format, files }),
     // Not kept: its many small objects would slow every garbage collection of a long run.
     tokenizer: async () => createTokenizer(source.tokenizerFiles(), path),

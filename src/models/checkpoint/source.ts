@@ -68,16 +68,20 @@ export interface Writer {
 
 export const tensorsOf = ({ shards }: Source): StoredTensor[] => shards.flatMap((shard) => shard.tensors);
 
-/** All but the weights, for a format that keeps them as files. Those read a tokenizer only from tokenizer.json. */
-export function companionsOf(source: Source): SideFile[] {
-  const files = [{ name: CONFIG, read: async () => source.configText }, ...source.sideFiles()];
-  if (files.some(({ name }) => name === "tokenizer.json")) return files;
+export function tokenizerOrNothing(source: Source): TokenizerFiles | undefined {
   try {
-    return [...files, jsonFile("tokenizer.json", source.tokenizerFiles().definition)];
+    return source.tokenizerFiles();
   } catch (error) {
-    if (error instanceof UserError) return files;
+    if (error instanceof UserError) return undefined;
     throw error;
   }
+}
+
+/** All but the weights, for a format that reads a tokenizer only from tokenizer.json. */
+export function companionsOf(source: Source, tokenizer: TokenizerFiles | undefined): SideFile[] {
+  const files = [{ name: CONFIG, read: async () => source.configText }, ...source.sideFiles()];
+  const isComplete = !tokenizer || files.some(({ name }) => name === "tokenizer.json");
+  return isComplete ? files : [...files, jsonFile("tokenizer.json", tokenizer.definition)];
 }
 
 export const jsonFile = (name: string, contents: JsonObject): SideFile => ({

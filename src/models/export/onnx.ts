@@ -38,9 +38,10 @@ export function withOnnxExport<Given extends FamilyModel>(model: Given, checkpoi
     async save(options) {
       if (options.format !== "onnx") return model.save(options);
       await writeAsOnnx(model, options);
-      for (const { name, read } of checkpoint.companions()) {
-        if (COMPANION_NAMES.some((wanted) => wanted === name))
-          await writeFile(`${options.path}.${name}`, await read(), { flag: "wx" });
+      const companions = checkpoint.companions();
+      for (const name of COMPANION_NAMES) {
+        const file = companions.get(name);
+        if (file) await writeFile(`${options.path}.${name}`, await file.read(), { flag: "wx" });
       }
     },
   };

@@ -11,7 +11,6 @@ import { type JsonObject, readJsonObject } from "../../formats/json";
 export const COMPANION_NAMES = [
   "config.json",
   "generation_config.json",
-  "chat_template.jinja",
   "preprocessor_config.json",
   "tokenizer.json",
   "tokenizer_config.json",

@@ -1,14 +1,14 @@
-import { existsSync } from "node:fs";
-import path from "node:path";
 import { z } from "zod";
 import { range } from "../../../core/collections";
-import { createTokenizer, specialToken } from "../../../data/tokenizer";
+import { createTokenizer } from "../../../data/tokenizer";
+import { specialToken } from "../../../data/tokenizers/settings";
+import { SPACE } from "../../../data/tokenizers/steps";
 import { type Field, field } from "../../../formats/gguf/values";
 import { isObject, type JsonObject } from "../../../formats/json";
-import { readText } from "../../../formats/text";
+import { PIECE_TYPE } from "../../../formats/sentencepiece";
 import type { Source } from "../source";
 import { cannotHold } from "./fields";
-import { PRE_TOKENIZERS, SPACE, SPECIAL_KEYS, SPECIALS, TOKEN_TYPE } from "./vocabulary";
+import { PRE_TOKENIZERS, SPECIAL_KEYS, SPECIALS } from "./vocabulary";
 
 const DEFINITION = z.object({
   added_tokens: z
@@ -50,30 +50,29 @@ export function convertTokenizer(
   }
   // What the tokenizer really adds, which its settings may not say.
   const wrapped = createTokenizer(files, folder).encode("a");
-  const isSpecial = (id = -1) => types[id] === TOKEN_TYPE.control;
+  const isSpecial = (id = -1) => types[id] === PIECE_TYPE.control;
   fields["tokenizer.ggml.add_bos_token"] = field.flag(isSpecial(wrapped[0]));
   fields["tokenizer.ggml.add_eos_token"] = field.flag(isSpecial(wrapped.at(-1)));
 
-  const templateFile = path.join(folder, "chat_template.jinja");
-  const template = existsSync(templateFile) ? readText(templateFile) : files.settings.chat_template;
+  const template = files.settings.chat_template;
   if (typeof template === "string") fields["tokenizer.chat_template"] = field.text(template);
   return Object.entries(fields);
 }
 
 function listTokens({ model, added_tokens: added }: Definition, size: number) {
   const tokens = range(size).map((id) => `[PAD${id}]`);
-  const types = tokens.map(() => TOKEN_TYPE.unused);
+  const types = tokens.map(() => PIECE_TYPE.unused);
   const put = (id: number, token: string, type: number) => {
     if (!(id in tokens))
       throw cannotHold(`the token id ${id} in a model whose vocabulary has ${size} entries`);
     tokens[id] = token;
-    types[id] = token === model.unk_token ? TOKEN_TYPE.unknown : type;
+    types[id] = token === model.unk_token ? PIECE_TYPE.unknown : type;
   };
   for (const [token, id] of Object.entries(model.vocab)) {
-    put(id, token, /^<0x[0-9A-F]{2}>$/.test(token) ? TOKEN_TYPE.byte : TOKEN_TYPE.normal);
+    put(id, token, /^<0x[0-9A-F]{2}>$/.test(token) ? PIECE_TYPE.byte : PIECE_TYPE.normal);
   }
   for (const { id, content, special } of added)
-    put(id, content, special ? TOKEN_TYPE.control : TOKEN_TYPE.userDefined);
+    put(id, content, special ? PIECE_TYPE.control : PIECE_TYPE.userDefined);
   return { tokens, types };
 }
 

@@ -23,6 +23,15 @@ const shortest = (value: number) =>
   value;
 
 const count = z.int().positive();
+/** One size, or a list with one for each block. llama.cpp runs these architectures only if they are equal. */
+const sizeOfBlocks = z.union([
+  count,
+  z
+    .array(count)
+    .min(1)
+    .refine((sizes) => new Set(sizes).size === 1)
+    .transform(([size]) => size!),
+]);
 const float = z.number().positive().transform(shortest);
 
 export function readArchitecture(header: GgufHeader): string {
@@ -48,7 +57,7 @@ export async function readConfig(header: GgufHeader, architecture: string, tied:
   const embedding = header.entries.find(({ name }) => name === EMBEDDING);
   if (!embedding) throw damaged(header.file, `it has no ${EMBEDDING}`);
   const width = read("embedding_length", count);
-  const heads = read("attention.head_count", count);
+  const heads = read("attention.head_count", sizeOfBlocks);
   const headSize = read("attention.key_length", count.default(Math.floor(width / heads)));
   read("rope.dimension_count", z.literal(headSize).optional());
   const isQuantized = header.entries.some(({ type }) => !precisionOfDtype(type));
@@ -59,10 +68,10 @@ export async function readConfig(header: GgufHeader, architecture: string, tied:
     model_type: architecture,
     vocab_size: embedding.shape[0],
     hidden_size: width,
-    intermediate_size: read("feed_forward_length", count),
+    intermediate_size: read("feed_forward_length", sizeOfBlocks),
     num_hidden_layers: read("block_count", count),
     num_attention_heads: heads,
-    num_key_value_heads: read("attention.head_count_kv", count.default(heads)),
+    num_key_value_heads: read("attention.head_count_kv", sizeOfBlocks.default(heads)),
     head_dim: headSize,
     hidden_act: "silu",
     max_position_embeddings: read("context_length", count),

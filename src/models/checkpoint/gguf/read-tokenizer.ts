@@ -1,17 +1,10 @@
 import { z } from "zod";
 import { UserError } from "../../../core/errors";
 import type { TokenizerFiles } from "../../../data/tokenizer";
+import { mergesOfPieces, spaceMarking, wholePieces, wrapping } from "../../../data/tokenizers/steps";
 import type { GgufHeader } from "../../../formats/gguf/file";
 import { readField } from "./fields";
-import {
-  byteLevel,
-  PRE_TOKENIZERS,
-  SPACE,
-  type Special,
-  SPECIAL_KEYS,
-  SPECIALS,
-  TOKEN_TYPE,
-} from "./vocabulary";
+import { byteLevel, PRE_TOKENIZERS, type Special, SPECIAL_KEYS, SPECIALS } from "./vocabulary";
 
 /** A GGUF list holds one type, so its first item speaks for the rest. */
 const listOf = <Item>(type: "string" | "number") =>
@@ -53,9 +46,9 @@ export function readTokenizer(header: GgufHeader): TokenizerFiles {
   return {
     definition: {
       version: "1.0",
-      added_tokens: addedTokens(tokens, types),
+      added_tokens: wholePieces(tokens, types),
       ...stages,
-      post_processor: template(before, after, vocabulary),
+      post_processor: wrapping(before, after, vocabulary),
       model: { type: "BPE", vocab: Object.fromEntries(vocabulary), ...model },
     },
     settings: {
@@ -69,31 +62,6 @@ export function readTokenizer(header: GgufHeader): TokenizerFiles {
   };
 }
 
-function addedTokens(tokens: string[], types: number[]) {
-  const exact = { single_word: false, lstrip: false, rstrip: false, normalized: false };
-  return tokens.flatMap((content, id) => {
-    const special = types[id] === TOKEN_TYPE.control || types[id] === TOKEN_TYPE.unknown;
-    return special || types[id] === TOKEN_TYPE.userDefined ? [{ id, content, ...exact, special }] : [];
-  });
-}
-
-function template(before: string[], after: string[], vocabulary: Map<string, number>) {
-  const around = (text: "A" | "B", type_id: number) => {
-    const special = (id: string) => ({ SpecialToken: { id, type_id } });
-    return [...before.map(special), { Sequence: { id: text, type_id } }, ...after.map(special)];
-  };
-  const specials = [...before, ...after].map((id) => [id, { id, ids: [vocabulary.get(id)], tokens: [id] }]);
-  return {
-    type: "TemplateProcessing",
-    single: around("A", 0),
-    pair: [...around("A", 0), ...around("B", 1)],
-    special_tokens: Object.fromEntries(specials),
-  };
-}
-
-const replace = (from: string, content: string) => ({ type: "Replace", pattern: { String: from }, content });
-
-/** SentencePiece joins the neighbours whose union scores best. So each cut of a piece is a merge, ranked by its score. */
 function sentencePiece(
   header: GgufHeader,
   vocabulary: Map<string, number>,
@@ -102,29 +70,11 @@ function sentencePiece(
 ) {
   const scores = readField(header, "tokenizer.ggml.scores", listOf<number>("number"));
   const addsSpace = readField(header, "tokenizer.ggml.add_space_prefix", z.boolean().default(true));
-  const merges: { left: string; right: string; score: number }[] = [];
-  for (const [piece, id] of vocabulary) {
-    if ((types[id] ?? TOKEN_TYPE.normal) !== TOKEN_TYPE.normal) continue;
-    for (let cut = 1; cut < piece.length; cut++) {
-      const [left, right] = [piece.slice(0, cut), piece.slice(cut)];
-      if (vocabulary.has(left) && vocabulary.has(right)) merges.push({ left, right, score: scores[id] ?? 0 });
-    }
-  }
-  merges.sort(
-    (a, b) => b.score - a.score || b.left.length - a.left.length || b.right.length - a.right.length,
-  );
-  const prepend = addsSpace ? [{ type: "Prepend", prepend: SPACE }] : [];
-  const strip = addsSpace ? [{ type: "Strip", content: " ", start: 1, stop: 0 }] : [];
   return {
     addsBos: true,
-    normalizer: { type: "Sequence", normalizers: [...prepend, replace(" ", SPACE)] },
-    pre_tokenizer: null,
-    decoder: {
-      type: "Sequence",
-      decoders: [replace(SPACE, " "), { type: "ByteFallback" }, { type: "Fuse" }, ...strip],
-    },
+    ...spaceMarking(addsSpace),
     model: {
-      merges: merges.map(({ left, right }) => [left, right]),
+      merges: mergesOfPieces(vocabulary, scores, types),
       unk_token: unknown ?? null,
       fuse_unk: true,
       byte_fallback: true,

@@ -2,8 +2,6 @@ import type { JsonObject } from "../../../formats/json";
 
 // What reading and writing a GGUF tokenizer have in common.
 
-export const TOKEN_TYPE = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
-
 /** The metadata key of each special token's id, by its prefix in Hugging Face's settings. */
 export const SPECIAL_KEYS = {
   bos: "tokenizer.ggml.bos_token_id",
@@ -15,9 +13,6 @@ export const SPECIAL_KEYS = {
 export type Special = keyof typeof SPECIAL_KEYS;
 
 export const SPECIALS = Object.keys(SPECIAL_KEYS) as Special[];
-
-/** SentencePiece's sign for a space. */
-export const SPACE = "▁";
 
 /** How a byte-level tokenizer cuts text into words. GGUF stores only a name for it. */
 interface PreTokenizer {

@@ -20,6 +20,8 @@ const entry = section.extend({
 /** An archive's index: the files and tensors of a Hugging Face folder. */
 export const contents = z.object({
   files: z.array(section.extend({ name: fileName })),
+  /** As gathered from the files. Absent if there is no tokenizer. */
+  tokenizerSettings: z.record(z.string(), z.unknown()).optional(),
   shards: z.array(z.object({ metadata: z.record(z.string(), z.string()), tensors: z.array(entry) })).min(1),
 });
 

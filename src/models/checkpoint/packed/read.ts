@@ -39,10 +39,7 @@ export async function readArchive(file: string): Promise<Source> {
 
   const configText = await textOf(CONFIG);
   if (configText === undefined) throw damaged(file, `it has no ${CONFIG}`);
-  const [definition, settings = "{}"] = [
-    await textOf("tokenizer.json"),
-    await textOf("tokenizer_config.json"),
-  ];
+  const definition = await textOf("tokenizer.json");
   return {
     path: file,
     config: parse(CONFIG, configText),
@@ -62,7 +59,7 @@ export async function readArchive(file: string): Promise<Source> {
       }
       return {
         definition: parse("tokenizer.json", definition),
-        settings: parse("tokenizer_config.json", settings),
+        settings: index.tokenizerSettings ?? {},
       };
     },
   };

@@ -6,7 +6,7 @@ import { type AddSection, writePacked } from "../../../formats/packed";
 import { decodeFloats } from "../../../formats/precision";
 import { precisionOfDtype, type SafetensorsOutput } from "../../../formats/safetensors";
 import type { CompactForms } from "../../compact";
-import { companionsOf, type Source, type Writer } from "../source";
+import { companionsOf, type Source, tokenizerOrNothing, type Writer } from "../source";
 import { hfWriter, planFolder } from "../write-hf";
 import type { Contents, Entry } from "./contents";
 import { MOST_PACKED_ENTRIES, packCodes, packFloats } from "./packing";
@@ -17,8 +17,9 @@ export const packedWriter = (source: Source): Writer => ({
   write: (file, changes, precision, compact) =>
     writePacked(file, async function* (add) {
       const { shards, configText } = planFolder(source, changes, precision);
-      const index: Contents = { files: [], shards: [] };
-      for (const { name, read } of companionsOf({ ...source, configText })) {
+      const tokenizer = tokenizerOrNothing(source);
+      const index: Contents = { files: [], tokenizerSettings: tokenizer?.settings, shards: [] };
+      for (const { name, read } of companionsOf({ ...source, configText }, tokenizer)) {
         const place = yield* add([Buffer.from(await read())]);
         index.files.push({ name: name.replaceAll(path.sep, "/"), ...place });
       }
