@@ -2,7 +2,7 @@ import { total } from "../core/collections";
 
 import { sizeOf } from "../core/tensor";
 import type { Checkpoint } from "../models/checkpoint/checkpoint";
-import { findConfig, openCheckpoint } from "../models/checkpoint/open";
+import { findConfig, openCheckpoint, singleFileFormat } from "../models/checkpoint/open";
 import { ConfigError } from "../models/families/config";
 import { describeConfig } from "../models/families/describe";
 import { architectureOf } from "../models/families/registry";
@@ -30,7 +30,7 @@ export async function inspect(request: InspectRequest, reporter: JobReporter): P
   };
   if (isOnnxPath(request.model)) return withWeights(await openModel(request.model), {});
 
-  const found = request.model.toLowerCase().endsWith(".gguf") ? undefined : await findConfig(request.model);
+  const found = singleFileFormat(request.model) ? undefined : await findConfig(request.model);
   const checkpoint = found?.hasWeights === false ? undefined : await openCheckpoint(request.model);
   const config = checkpoint?.config ?? found!.config;
   const { family, facts } = describeConfig(config);

@@ -4,6 +4,7 @@ import { formatBytes } from "../core/humanize";
 import { writeSafetensors } from "../formats/safetensors";
 import { openModel } from "../models/open";
 import type { Runtime } from "../runtime/runtime";
+import { compactForms } from "./compact";
 import { type JobReporter, keeping } from "./context";
 import { publish, stage } from "./destination";
 import { estimate } from "./prune/estimate";
@@ -114,7 +115,8 @@ async function carryOut(
 
   reporter.progress("Writing", 0, 1);
   const staged = await stage(workspace.pathOf("output"), destination);
-  await pruned.save({ ...destination, path: staged });
+  const compact = await compactForms(pruned, factors, destination.format, reporter);
+  await pruned.save({ ...destination, path: staged, compact });
   const kept = factors.asSafetensors();
   if (kept.length > 0) await writeSafetensors(companionOf(staged, destination.format, FACTORS_NAME), kept);
 

@@ -2,9 +2,10 @@ import type { Shape, Tensor, TensorType } from "../core/tensor";
 import type { Tokenizer } from "../data/dataset";
 import type { Expr } from "../graph";
 import type { Runtime } from "../runtime/runtime";
+import type { CompactForms } from "./compact";
 import type { Scope } from "./scope";
 
-export const FORMATS = ["hf", "onnx", "gguf"] as const;
+export const FORMATS = ["hf", "onnx", "gguf", "packed"] as const;
 export type Format = (typeof FORMATS)[number];
 
 /** How weights may be written. `q8_0` is for GGUF alone. */
@@ -82,6 +83,7 @@ export interface Architecture {
 /** Tensors by parameter name, widened to float32. Each read returns memory that the caller may change. */
 export interface WeightSource {
   read(name: string): Promise<Tensor>;
+  readRows?(name: string, start: number, end: number): Promise<Tensor>;
 }
 
 /** The tensors that differ from a model's own. */
@@ -96,6 +98,8 @@ export interface SaveOptions {
   /** By default each tensor keeps its own. */
   precision?: Precision;
   changes?: WeightChanges;
+  /** Layers to store in a smaller form, where the format has one. */
+  compact?: CompactForms;
 }
 
 /** A plain object, so that spreading it makes a variant. */

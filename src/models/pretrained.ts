@@ -2,6 +2,8 @@ import { type Explanation, UserError } from "../core/errors";
 import { plural } from "../core/humanize";
 import { sameShape, type Shape } from "../core/tensor";
 import type { Checkpoint } from "./checkpoint/checkpoint";
+import { withOnnxExport } from "./export/onnx";
+import type { FamilyArchitecture } from "./families/architecture";
 import { architectureOf } from "./families/registry";
 import type { Architecture, Model } from "./model";
 
@@ -58,7 +60,7 @@ export function pretrainedModel(checkpoint: Checkpoint): Model {
         : first.fix,
     });
   }
-  return {
+  const model: Model & FamilyArchitecture = {
     ...architecture,
     path,
     format,
@@ -77,4 +79,5 @@ export function pretrainedModel(checkpoint: Checkpoint): Model {
       return pretrainedModel(checkpoint.resized(sizes, new Map(changed)));
     },
   };
+  return withOnnxExport(model, checkpoint);
 }

@@ -4,6 +4,11 @@ import type { Architecture, Layer, Modality, Stage, StateTypes } from "../model"
 import { type StageTrace, traceStage } from "../trace";
 import type { Network, Step } from "./family";
 
+/** A family's stages are the same for every batch and device. */
+export interface FamilyArchitecture extends Architecture {
+  stages(): Promise<readonly Stage[]>;
+}
+
 /** The smallest batch that a model takes. */
 const smallestInputs = (modality: Modality): StateTypes =>
   modality.kind === "text"
@@ -11,7 +16,7 @@ const smallestInputs = (modality: Modality): StateTypes =>
     : mapValues(modality.inputs, ({ dtype, shape }) => ({ dtype, shape: [1, ...shape] }));
 
 /** Finds a network's parameters and layers by building it for one token. */
-export function traceNetwork(family: string, network: Network): Architecture {
+export function traceNetwork(family: string, network: Network): FamilyArchitecture {
   const { task, modality, labels, embed, blockPath, blocks, head } = network;
   const parameters = new Map<string, Shape>();
   const layers: Layer[] = [];

@@ -8,7 +8,6 @@ import {
   lengthOf,
   mul,
   neg,
-  padAxis,
   reshape,
   slice,
   softplus,
@@ -22,7 +21,7 @@ import { activation, silu } from "./parts/activations";
 import { decoderNetwork } from "./parts/decoder";
 import { block } from "./parts/heads";
 import { rmsNorm } from "./parts/norms";
-import { type Recurrence, selectiveScan } from "./parts/selective-scan";
+import { type Recurrence, selectiveScan, withEarlierTokens } from "./parts/selective-scan";
 
 const FIELDS = {
   vocab_size: size.default(50_280),
@@ -97,7 +96,7 @@ export function recurrenceIn({ uses, parameters }: Recording, path: string, lead
 function causalConvolution(scope: Scope, x: Expr, taps: number, hasBias: boolean): Expr {
   const [tokens, channels] = [lengthOf(x, 1), lengthOf(x, 2)];
   const filters = transpose(reshape(scope.parameter("weight", [channels, 1, taps]), [channels, taps]));
-  const padded = padAxis(x, 1, taps - 1, 0);
+  const padded = withEarlierTokens(x, taps - 1);
   const terms = range(taps).map((tap) =>
     mul(slice(padded, 1, tap, tap + tokens), slice(filters, 0, tap, tap + 1)),
   );

@@ -1,5 +1,4 @@
-import type { Architecture } from "../model";
-import { traceNetwork } from "./architecture";
+import { type FamilyArchitecture, traceNetwork } from "./architecture";
 import { bert, roberta } from "./bert";
 import { type Config, ConfigError, isConfig } from "./config";
 import type { Family } from "./family";
@@ -45,7 +44,7 @@ export const SUPPORTED_MODEL_TYPES: readonly string[] = [...FAMILIES.keys()];
  * The network that a config describes, without reading a weight or loading ONNX Runtime. Given a
  * checkpoint's tensor names, parameters are named as they are there. Throws a ConfigError.
  */
-export function architectureOf(config: Config, tensorNames?: ReadonlySet<string>): Architecture {
+export function architectureOf(config: Config, tensorNames?: ReadonlySet<string>): FamilyArchitecture {
   const tower = textTowerOf(config);
   if (!tower) return build(config, new Names(tensorNames));
   try {
@@ -65,7 +64,7 @@ function textTowerOf({ model_type, text_config, tie_word_embeddings }: Config): 
   return { ...text_config, architectures: undefined, tie_word_embeddings: tie };
 }
 
-function build(config: Config, names: Names): Architecture {
+function build(config: Config, names: Names): FamilyArchitecture {
   const type = config.model_type;
   const family = typeof type === "string" && FAMILIES.get(type);
   if (family) return traceNetwork(type, family(config, names));

@@ -1,4 +1,5 @@
 import { range } from "../../../core/collections";
+import { add, greater, mul, pow, relu, sub, vector, where } from "../../../graph";
 import {
   type Config,
   ConfigError,
@@ -57,8 +58,13 @@ function linear(rope: Unscaled): Rope {
 function dynamic({ read, theta, pairs, contextLength }: Unscaled): Rope {
   const { factor } = read({ factor: positive });
   const stretch = (tokens: number) => factor * Math.max(tokens / contextLength - 1, 0) + 1;
+  const power = pairs / Math.max(pairs - 1, 1);
   return {
-    frequencies: (tokens) => geometric(theta * stretch(tokens) ** (pairs / Math.max(pairs - 1, 1)), pairs),
+    frequencies: (tokens) => geometric(theta * stretch(tokens) ** power, pairs),
+    frequenciesInGraph(tokens) {
+      const stretched = add(mul(relu(sub(mul(tokens, 1 / contextLength), 1)), factor), 1);
+      return pow(mul(pow(stretched, power), theta), vector(range(pairs).map((pair) => -pair / pairs)));
+    },
     gain: 1,
   };
 }
@@ -112,11 +118,12 @@ function longRope({ read, path, theta, pairs, trainedLength, contextLength }: Un
     ofLength(`${path}.${field}`, given[field], pairs, "rotated pair of a head's channels");
   const [short, long] = [factorsOf("short_factor"), factorsOf("long_factor")];
   const factor = Math.max(given.factor ?? contextLength / trainedLength, 1);
+  const slowedBy = (factors: readonly number[]) =>
+    geometric(theta, pairs).map((frequency, pair) => frequency / factors[pair]!);
   return {
-    frequencies: (tokens) =>
-      geometric(theta, pairs).map(
-        (frequency, pair) => frequency / (tokens > trainedLength ? long : short)[pair]!,
-      ),
+    frequencies: (tokens) => slowedBy(tokens > trainedLength ? long : short),
+    frequenciesInGraph: (tokens) =>
+      where(greater(tokens, trainedLength), vector(slowedBy(long)), vector(slowedBy(short))),
     gain: given.attention_factor ?? Math.sqrt(1 + Math.log(factor) / Math.log(trainedLength)),
   };
 }
