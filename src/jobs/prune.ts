@@ -1,29 +1,41 @@
 import { writeFile } from "node:fs/promises";
-import { UserError } from "../core/errors";
+import path from "node:path";
 import { formatBytes } from "../core/humanize";
 import { writeSafetensors } from "../formats/safetensors";
 import { openModel } from "../models/open";
 import type { Runtime } from "../runtime/runtime";
 import { compactForms } from "./compact";
 import { type JobReporter, keeping } from "./context";
-import { publish, stage } from "./destination";
 import { estimate } from "./prune/estimate";
 import { prepare, type Prepared } from "./prune/prepare";
-import { layerOutcomes, newRunId, predictedLayers, stepRecord, withAbsolutePaths } from "./prune/record";
+import {
+  chosenRecipeOf,
+  layerOutcomes,
+  newRunId,
+  predictedLayers,
+  stepRecord,
+  withAbsolutePaths,
+} from "./prune/record";
 import { damageWarning, scoreBoth } from "./prune/scores";
+import { Shared } from "./prune/shared";
 import { runSteps } from "./prune/steps";
 import { fingerprintOf, Workspace } from "./prune/workspace";
+import { publish, stage } from "./publish";
 import type { RunRecord } from "./reports";
 import type { PruneRequest } from "./requests";
 import { withRuntime } from "./resources";
-import { companionOf, FACTORS_NAME, RECORD_VERSION, recordPathOf } from "./run-record";
+import { CHOSEN_RECIPE_NAME, companionOf, FACTORS_NAME, RECORD_VERSION, recordPathOf } from "./run-record";
 import { bytesOnDisk, countSparsity, parameterCount, summarize } from "./summaries";
 import { verifyRuns } from "./verify";
 import { VERSION } from "./version";
 
 type Keeping = ReturnType<typeof keeping>;
 
-export async function prune(given: PruneRequest, jobReporter: JobReporter): Promise<RunRecord> {
+export async function prune(
+  given: PruneRequest,
+  jobReporter: JobReporter,
+  shared = Shared.NOTHING,
+): Promise<RunRecord> {
   const reporter = keeping(jobReporter);
   const started = new Date();
   const prepared = await prepare(withAbsolutePaths(given), reporter);
@@ -41,12 +53,12 @@ export async function prune(given: PruneRequest, jobReporter: JobReporter): Prom
       await fingerprintOf(request, model, calibration?.summary, runtime.device),
     );
     try {
-      const record = await carryOut(prepared, planned, workspace, runtime, reporter);
+      const alike = shared.given(model.files, runtime.device, runtime.threads);
+      const record = await carryOut(prepared, planned, workspace, runtime, reporter, alike);
       await workspace.remove();
       return record;
     } catch (error) {
-      // Bad input would fail again. After anything else, such as a full disk, the work so far is worth keeping.
-      await (error instanceof UserError ? workspace.remove() : workspace.unlock());
+      await workspace.giveUp(error);
       throw error;
     }
   });
@@ -108,10 +120,16 @@ async function carryOut(
   workspace: Workspace,
   runtime: Runtime,
   reporter: Keeping,
+  shared: Shared,
 ): Promise<RunRecord> {
   const { model, destination, calibration, evaluation } = prepared;
   reporter.layers(model.layers.map((layer) => ({ ...summarize(layer), sparsity: 0 })));
-  const { model: pruned, plans, results, factors } = await runSteps(prepared, workspace, runtime, reporter);
+  const {
+    model: pruned,
+    plans,
+    results,
+    factors,
+  } = await runSteps(prepared, workspace, runtime, reporter, shared);
 
   reporter.progress("Writing", 0, 1);
   const staged = await stage(workspace.pathOf("output"), destination);
@@ -134,11 +152,17 @@ async function carryOut(
   const damage = damageWarning(outcomes.layers, scores);
   if (damage) reporter.warn(damage);
 
+  const recipeFolder = path.dirname(recordPathOf(destination.path, destination.format));
+  const chosenRecipe = chosenRecipeOf(prepared.request, results, recipeFolder);
+  if (chosenRecipe)
+    await writeFile(companionOf(staged, destination.format, CHOSEN_RECIPE_NAME), chosenRecipe);
+
   const record: RunRecord = {
     ...planned,
     ...outcomes,
     dryRun: false,
     steps: plans.map((plan, index) => stepRecord(plan, results[index])),
+    chosenRecipe,
     output: { ...planned.output, parameters, bytes: await bytesOnDisk(written) },
     evaluation: scores && { data: evaluation.summary, ...scores },
     seconds: (Date.now() - Date.parse(planned.createdAt)) / 1000,

@@ -56,6 +56,8 @@ export interface LayerReport extends LayerSummary {
   gramTrace?: number;
   hessianTrace?: { value: number; stderr: number };
   reconstructionError?: number;
+  /** Where the error is an estimate, the tokens that it was measured on. */
+  reconstructionTokens?: number;
 }
 
 export interface Analysis {
@@ -95,6 +97,8 @@ export interface StepRecord {
   budget?: Budget;
   refine?: number;
   departures: string[];
+  /** Option values that repeat the result of a method that made choices of its own. */
+  chosen?: Record<string, OptionValue>;
   details?: Details;
 }
 
@@ -102,6 +106,8 @@ export interface StepRecord {
 export interface Estimate {
   outputBytes: number;
   memoryBytes: number;
+  /** Disk space needed at the peak, the output included. Older records lack it. */
+  diskBytes?: number;
   seconds: number;
 }
 
@@ -120,6 +126,8 @@ export interface RunRecord {
   method: string;
   target: string | null;
   steps: StepRecord[];
+  /** A recipe that repeats the run with those choices made, if any step made some. */
+  chosenRecipe?: string;
   input: { path: string; format: Format; family: string; parameters: number; bytes: number };
   output: { path: string; format: Format; parameters: number; bytes: number };
   calibration?: DataSummary;

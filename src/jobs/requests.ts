@@ -82,6 +82,10 @@ export interface PruneRequest extends OutputOptions {
 export interface EvaluateRequest {
   model: string;
   data: DataOptions;
+  /** Score the data only as multiple-choice questions. */
+  choices?: boolean;
+  /** A file with one answer a line, for multiple-choice questions that hold none. */
+  labels?: string;
   /** A model to measure agreement with. */
   reference?: string;
   resources?: Resources;

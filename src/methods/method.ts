@@ -36,6 +36,8 @@ interface Declaration<Declared extends Options> {
   covers?(layer: Layer): boolean;
   /** Roughly how many operations it spends on a layer, beyond calibration. Only predicts the time. */
   work?(layer: Layer, options: OptionValues<Declared>): number;
+  /** Bytes that it holds at its peak, beyond one stage's weights and statistics. By default, judged from `needs`. */
+  memory?(model: Architecture, options: OptionValues<Declared>): number;
 }
 
 /** One layer's tensors from beside a checkpoint, by the keys that `LayerSolution.factors` gave them. */
@@ -90,6 +92,10 @@ export interface ModelProblem {
   readonly model: Model;
   /** The layers to prune. */
   readonly targets: ReadonlyMap<Layer, Target>;
+  /** Layers whose target a rule or a layer budget has fixed. */
+  readonly pinned: ReadonlySet<Layer>;
+  /** When the run began, or this step if it is not the first, by `performance.now()`. */
+  readonly started: number;
   /** All the calibration samples, and the same split by file. */
   readonly data: Dataset;
   readonly dataByFile: readonly Dataset[];
@@ -102,6 +108,8 @@ export interface ModelProblem {
   readonly spill: Spill;
   /** Sets a parameter of the output, in its stored shape. */
   write(name: string, value: Tensor): Promise<void>;
+  /** Keeps tensors beside the checkpoint, as `LayerSolution.factors` does. */
+  writeFactors(layer: Layer, factors: Record<string, Tensor>): Promise<void>;
   /** Runs the stage-by-stage pass with a layer-wise method, and writes the layers. At most once. */
   pruneLayers(method: LayerwiseMethod, options: OptionValues): Promise<void>;
 }
@@ -110,6 +118,8 @@ export interface ModelSolution {
   /** The model that the written parameters belong to, if the method changed the structure. */
   model?: Model;
   details?: Details;
+  /** Option values that repeat this result with nothing left to decide. */
+  chosen?: OptionValues;
   /** By layer name. */
   layerDetails?: Record<string, Details>;
 }
@@ -119,6 +129,8 @@ export interface WholeModelMethod<Declared extends Options = Options> extends De
   kind: "whole-model";
   /** How many calibration samples it wants, where the user does not say. */
   defaultSamples?: number;
+  /** Likewise, their length in tokens. */
+  defaultSeqLen?: number;
   prune(problem: ModelProblem, options: OptionValues<Declared>): Promise<ModelSolution>;
 }
 

@@ -1,10 +1,15 @@
 import type { Model, WeightChanges } from "./model";
+import { readRows } from "./trace";
 
 /** The model with some tensors replaced. Nothing is copied, and later additions to `changes` show through. */
 export function withChanges(model: Model, changes: WeightChanges): Model {
+  const sourceOf = (name: string) => (changes.has(name) ? changes : model.weights);
   return {
     ...model,
-    weights: { read: (name) => (changes.has(name) ? changes : model.weights).read(name) },
+    weights: {
+      read: (name) => sourceOf(name).read(name),
+      readRows: (name, start, end) => readRows(sourceOf(name), name, start, end),
+    },
     resized: model.resized && ((sizes) => withChanges(model.resized!(sizes), changes)),
     save: ({ changes: later, ...options }) =>
       model.save({

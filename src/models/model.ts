@@ -83,6 +83,7 @@ export interface Architecture {
 /** Tensors by parameter name, widened to float32. Each read returns memory that the caller may change. */
 export interface WeightSource {
   read(name: string): Promise<Tensor>;
+  /** Rows `start` to `end` alone, where the source can read so. Use `readRows` of ./trace. */
   readRows?(name: string, start: number, end: number): Promise<Tensor>;
 }
 

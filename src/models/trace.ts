@@ -1,5 +1,5 @@
 import { mapValues } from "../core/collections";
-import type { Tensor } from "../core/tensor";
+import { rowsOf, type Tensor } from "../core/tensor";
 import { input } from "../graph";
 import type { Stage, State, StateTypes, WeightSource } from "./model";
 import { type Edits, type Recording, Scope } from "./scope";
@@ -39,3 +39,10 @@ export async function readParameters(
   for (const name of names) values[name] = await weights.read(name);
   return values;
 }
+
+export const readRows = async (
+  weights: WeightSource,
+  name: string,
+  start: number,
+  end: number,
+): Promise<Tensor> => weights.readRows?.(name, start, end) ?? rowsOf(await weights.read(name), start, end);

@@ -11,6 +11,8 @@ import type { PruneRequest } from "../requests";
 
 export interface Prepared {
   readonly request: PruneRequest;
+  /** By `performance.now()`. */
+  readonly started: number;
   readonly model: Model;
   readonly plans: readonly StepPlan[];
   readonly destination: Destination;
@@ -20,6 +22,7 @@ export interface Prepared {
 
 /** Opens and checks everything that a run needs, so that a mistake costs no waiting. Writes nothing. */
 export async function prepare(request: PruneRequest, reporter: JobReporter): Promise<Prepared> {
+  const started = performance.now();
   const model = await openModel(request.model);
   const plans = request.steps.map((step) => planStep(model, step));
   if (plans.length === 0)
@@ -46,14 +49,17 @@ export async function prepare(request: PruneRequest, reporter: JobReporter): Pro
   }
   const load = async (options: DataOptions | undefined, purpose: "calibration" | "evaluation") =>
     options?.files.length ? loadData(model, options, purpose, reporter) : undefined;
-  const wanted = plans
-    .map(({ method }) => (method.kind === "whole-model" ? method.defaultSamples : undefined))
-    .find(Boolean);
-  const calibration = await load(
-    request.data && { ...request.data, samples: request.data.samples ?? wanted },
-    "calibration",
-  );
+  const calibration = await load(request.data && withDefaults(request.data, model, plans), "calibration");
   const evaluation = await load(request.evaluation, "evaluation");
   for (const warning of plans.flatMap((plan) => plan.warnings)) reporter.warn(warning);
-  return { request, model, plans, destination, calibration, evaluation };
+  return { request, started, model, plans, destination, calibration, evaluation };
+}
+
+/** Fills in the amount of data that the methods ask for, where the user did not say. */
+function withDefaults(data: DataOptions, { modality }: Model, plans: readonly StepPlan[]): DataOptions {
+  const wanted = (size: "defaultSamples" | "defaultSeqLen") =>
+    plans.map(({ method }) => (method.kind === "layerwise" ? undefined : method[size])).find(Boolean);
+  const length = wanted("defaultSeqLen");
+  const seqLen = length && modality.kind === "text" ? Math.min(length, modality.contextLength) : undefined;
+  return { ...data, samples: data.samples ?? wanted("defaultSamples"), seqLen: data.seqLen ?? seqLen };
 }

@@ -3,6 +3,7 @@ import path from "node:path";
 import { formatTarget, sparsityOf } from "../../methods/target";
 import type { Model } from "../../models/model";
 import type { StepPlan } from "../plan";
+import { recipeFromRequest } from "../recipes/write";
 import type { LayerReport, PrunedLayer, RunRecord, StepRecord } from "../reports";
 import type { PruneRequest } from "../requests";
 import { summarize, weightsIn, zerosIn } from "../summaries";
@@ -37,8 +38,24 @@ export const stepRecord = (
   budget,
   refine,
   departures: [...(method.departures ?? [])],
+  chosen: result?.chosen,
   details: result?.details,
 });
+
+/** A recipe, to be kept in `folder`, that repeats the run with the choices that its methods made, if any did. */
+export function chosenRecipeOf(
+  request: PruneRequest,
+  results: readonly StepResult[],
+  folder: string,
+): string | undefined {
+  if (!results.some(({ chosen }) => chosen)) return undefined;
+  const steps = request.steps.map((step, index) => ({
+    ...step,
+    options: results[index]!.chosen ?? step.options,
+  }));
+  const out = request.out.replace(/(\.(gguf|onnx|packed))?$/i, "-again$1");
+  return recipeFromRequest({ ...request, steps, out }, folder);
+}
 
 /** Each layer's sparsity if the plans are met. */
 export const predictedLayers = ({ layers }: Model, plans: readonly StepPlan[]): LayerReport[] =>

@@ -2,11 +2,13 @@ import type { Spill } from "../../calibration/activations";
 import type { Dataset } from "../../data/dataset";
 import type { FloatPrecision } from "../../formats/precision";
 import type { Details, Factors } from "../../methods/method";
+import type { OptionValues } from "../../methods/options";
 import type { Layer, Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import type { StepPlan } from "../plan";
 import type { PrunedLayer } from "../reports";
+import type { Shared } from "./shared";
 import type { TensorFolder } from "./tensor-folder";
 import type { Workspace } from "./workspace";
 
@@ -17,6 +19,10 @@ export interface StepContext {
   readonly plan: StepPlan;
   readonly calibration?: { data: Dataset; byFile: readonly Dataset[] };
   readonly seed: number;
+  /** When the run began, or this step if it is not the first, by `performance.now()`. */
+  readonly started: number;
+  /** Results that other runs of a sweep have in common with this step. */
+  readonly shared: Shared;
   readonly runtime: Runtime;
   readonly reporter: JobReporter;
   readonly spill: Spill;
@@ -32,7 +38,10 @@ export interface StepContext {
   precisionOf(tensor: string): FloatPrecision;
 }
 
-export type LayerFigures = Pick<PrunedLayer, "tokens" | "gramTrace" | "reconstructionError" | "details">;
+export type LayerFigures = Pick<
+  PrunedLayer,
+  "tokens" | "gramTrace" | "reconstructionError" | "reconstructionTokens" | "details"
+>;
 
 export interface StepResult {
   /** The model that the changes apply to. */
@@ -40,4 +49,5 @@ export interface StepResult {
   /** By layer name. */
   figures: Record<string, LayerFigures>;
   details?: Details;
+  chosen?: OptionValues;
 }

@@ -8,6 +8,7 @@ import { withBudget } from "./budget";
 import { spillOf } from "../resources";
 import { pruneLayerwise } from "./layerwise";
 import type { Prepared } from "./prepare";
+import { Shared } from "./shared";
 import type { StepContext, StepResult } from "./step";
 import { TensorFolder } from "./tensor-folder";
 import { pruneWholeModel } from "./whole-model";
@@ -28,6 +29,7 @@ export async function runSteps(
   workspace: Workspace,
   runtime: Runtime,
   reporter: JobReporter,
+  shared: Shared,
 ): Promise<Pruned> {
   const { request, destination, calibration } = prepared;
   const plans: StepPlan[] = [];
@@ -45,6 +47,8 @@ export async function runSteps(
       plan: planStep(model, step),
       calibration,
       seed: request.data?.seed ?? 0,
+      started: index === 0 ? prepared.started : performance.now(),
+      shared: index === 0 ? shared.given(request.data, calibration?.summary) : Shared.NOTHING,
       runtime,
       reporter,
       spill: spillOf(workspace.folder, request.resources),
