@@ -113,7 +113,7 @@ async function samplesPerProbe({ model, data, runtime }: HessianOptions): Promis
   const traces = traceStages(await model.stages(types, runtime), types);
   const uses = traces.flatMap((trace) => trace.uses);
   const work = total(uses.map(({ layer, output }) => sizeOf(output.shape) * layer.columns));
-  const fitting = planBatches(model, traces, [data])[0]!.indices.length;
+  const fitting = planBatches(model, traces, [data], runtime)[0]!.indices.length;
   return Math.min(fitting, Math.ceil(PROBE_WORK / work));
 }
 

@@ -1,9 +1,10 @@
 import { hasPositionwiseHead } from "../calibration/batching";
 import { stageByStage } from "../calibration/pass";
+import { LongTables } from "../calibration/tables";
 import { mapValues, range, spans, total } from "../core/collections";
 import { type AnyTensor, bytesOf, rowsOf, type Tensor, tensorOf } from "../core/tensor";
 import { batchTypes, type Dataset, subset } from "../data/dataset";
-import { type Expr, type Feeds, input, lengthOf, Program, reshape } from "../graph";
+import { type Expr, type Feeds, input, lengthOf, reshape } from "../graph";
 import type { Model, State, StateTypes } from "../models/model";
 import { type StageTrace, traceStage, traceStages } from "../models/trace";
 import type { Runtime } from "../runtime/runtime";
@@ -23,8 +24,8 @@ export const NO_LABEL = -1;
 
 /** Samples go through the model in waves this large, so that nothing need spill to disk. */
 const WAVE_BYTES = 128 << 20;
-/** Logits computed at a time by a language model's head. */
-const LOGIT_VALUES = 1 << 24;
+/** Logits computed at a time by a language model's head: more, if its table must be read for each piece. */
+const LOGIT_VALUES = { held: 1 << 24, long: 1 << 26 };
 
 /** Runs the whole model on all the data, and yields the readout piece by piece, in order. */
 export async function* predict(
@@ -34,6 +35,7 @@ export async function* predict(
   const types = batchTypes(data, 1);
   const traces = traceStages(await model.stages(types, runtime), types);
   const sampleBytes = Math.max(...traces.map(({ inputs }) => total(Object.values(inputs).map(bytesOf))));
+  const logitValues = LOGIT_VALUES[new LongTables(model, traces.at(-1)!).names.length > 0 ? "long" : "held"];
 
   for (const [start, end] of spans(
     data.size,
@@ -50,13 +52,13 @@ export async function* predict(
       const heads = new Map<string, ReturnType<typeof compileHead>>();
       for (const [number, { indices }] of visit.batches.entries()) {
         const labels = await labelsOf(model, wave, indices);
-        for (const piece of piecesOf(model, await visit.inputsOf(number), labels)) {
+        for (const piece of piecesOf(model, await visit.inputsOf(number), labels, logitValues)) {
           const key = piece.labels.shape.join();
           if (!heads.has(key)) {
             const trace = hasPositionwiseHead(model)
               ? traceStage(visit.stage, piece.state)
               : await lastTrace(model, batchTypes(data, indices.length), runtime);
-            heads.set(key, compileHead(runtime, trace, piece.labels, readout));
+            heads.set(key, compileHead(model, runtime, trace, piece.labels, readout));
           }
           const { program, wanted } = heads.get(key)!;
           const results = await program.run({ ...visit.parameters, ...piece.state, [LABELS]: piece.labels });
@@ -74,11 +76,12 @@ async function lastTrace(model: Model, types: StateTypes, runtime: Runtime): Pro
   return traceStages(await model.stages(types, runtime), types).at(-1)!;
 }
 
-function compileHead(runtime: Runtime, { outputs }: StageTrace, labels: AnyTensor, readout: Readout) {
+function compileHead(model: Model, runtime: Runtime, trace: StageTrace, labels: AnyTensor, readout: Readout) {
+  const { outputs } = trace;
   const { logits } = outputs;
   const flat = logits ? { logits: reshape(logits, [-1, lengthOf(logits, -1)]) } : outputs;
   const wanted = readout(flat, input(LABELS, labels));
-  return { program: new Program(runtime, Object.values(wanted)), wanted };
+  return { program: new LongTables(model, trace).program(runtime, Object.values(wanted)), wanted };
 }
 
 async function labelsOf(model: Model, data: Dataset, indices: readonly number[]): Promise<Tensor<"int32">> {
@@ -101,11 +104,12 @@ function piecesOf(
   model: Model,
   state: Feeds,
   labels: Tensor<"int32">,
+  logitValues: number,
 ): { state: Feeds; labels: Tensor<"int32"> }[] {
   if (!hasPositionwiseHead(model) || model.modality.kind !== "text") return [{ state, labels }];
   const hidden = state.hidden!;
   const tokens = { ...hidden, shape: [labels.data.length, lengthOf(hidden, -1)] };
-  const width = 2 ** Math.floor(Math.log2(Math.max(128, LOGIT_VALUES / model.modality.vocabularySize)));
+  const width = 2 ** Math.floor(Math.log2(Math.max(128, logitValues / model.modality.vocabularySize)));
   return spans(labels.data.length, width).map(([start, end]) => {
     const run = rowsOf(tokens, start, end);
     return { state: { hidden: { ...run, shape: [1, ...run.shape] } }, labels: rowsOf(labels, start, end) };

@@ -30,7 +30,9 @@ export class Activations {
       return;
     }
     await mkdir(this.spill.folder, { recursive: true });
-    await writeFile(this.fileOf(batch), Object.values(state).map(rawBytes));
+    // Emptying a file before writing it again would make ext4 flush it to the disk at once.
+    const flag = this.spilled.has(batch) ? "r+" : "w";
+    await writeFile(this.fileOf(batch), Object.values(state).map(rawBytes), { flag });
     this.spilled.set(
       batch,
       mapValues(state, ({ dtype, shape }) => ({ dtype, shape })),

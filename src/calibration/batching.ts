@@ -4,6 +4,8 @@ import type { Dataset } from "../data/dataset";
 import { weightCount } from "../models/matrix";
 import type { Model } from "../models/model";
 import type { StageTrace } from "../models/trace";
+import type { Runtime } from "../runtime/runtime";
+import { samplesPerRun } from "./device-batches";
 
 /** Some samples of one data set. */
 export interface BatchPlan {
@@ -13,7 +15,7 @@ export interface BatchPlan {
 }
 
 /** Values in a batch's widest activation. Fewer stay in cache; more pay for moving weights and Gram matrices. */
-function batchValues({ layers }: Model): number {
+export function batchValues({ layers }: Model): number {
   const largest = layers.reduce((most, layer) => Math.max(most, weightCount(layer)), 0);
   return Math.max(1 << 20, Math.min(2 * largest, 1 << 22), largest);
 }
@@ -38,10 +40,11 @@ export function planBatches(
   model: Model,
   traces: readonly StageTrace[],
   sources: readonly Dataset[],
+  runtime: Runtime,
 ): BatchPlan[] {
-  const fitting = Math.max(1, batchValues(model) / widestActivation(model, traces));
-  // A power of two usually divides the sample count, so one graph serves all batches.
-  const batchSize = 2 ** Math.floor(Math.log2(fitting));
+  const widest = widestActivation(model, traces);
+  const samples = Math.max(...sources.map(({ size }) => size));
+  const batchSize = samplesPerRun(runtime, { onCpu: batchValues(model) / widest, widest, traces, samples });
   return sources.flatMap(({ size }, source) =>
     spans(size, batchSize).map(([start, end]) => ({
       source,

@@ -1,13 +1,14 @@
 import { mapValues } from "../core/collections";
-import { UserError } from "../core/errors";
-import { allFinite, type Tensor } from "../core/tensor";
+import type { Tensor } from "../core/tensor";
 import { batchTypes, type Dataset } from "../data/dataset";
-import { type Expr, type Feeds, Program, type Results } from "../graph";
+import type { Expr, Feeds, Results } from "../graph";
 import type { Layer, Model, Stage } from "../models/model";
 import { type StageTrace, traceStages } from "../models/trace";
 import type { Runtime } from "../runtime/runtime";
 import { Activations, type Spill } from "./activations";
 import { type BatchPlan, planBatches } from "./batching";
+import { requireFinite } from "./finite";
+import { LongTables } from "./tables";
 
 export interface PassOptions {
   model: Model;
@@ -39,7 +40,7 @@ export interface StageVisit {
   readonly count: number;
   /** The layers that this stage is the first to use. */
   readonly layers: readonly Layer[];
-  /** Replace an entry to change what later runs of this stage use. */
+  /** Replace an entry to change what later runs of this stage use. `LongTables` have none. */
   readonly parameters: Record<string, Tensor>;
   readonly batches: readonly BatchPlan[];
   inputsOf(batch: number): Promise<Feeds>;
@@ -67,7 +68,7 @@ export async function* stageByStage({
     return { stages, traces: traceStages(stages, types) };
   };
   const single = await trace(1);
-  const batches = planBatches(model, single.traces, sources);
+  const batches = planBatches(model, single.traces, sources, runtime);
   const tracesBySize = new Map([[1, single.traces]]);
   for (const { indices } of batches) {
     if (!tracesBySize.has(indices.length))
@@ -80,7 +81,11 @@ export async function* stageByStage({
     const { parameters: declared, uses } = single.traces[index]!;
     const layers = [...new Set(uses.flatMap(({ layer }) => unvisited.get(layer.name) ?? []))];
     for (const { name } of layers) unvisited.delete(name);
-    const parameters = await readFinite(model, declared.keys());
+    const { names: onDisk } = new LongTables(model, single.traces[index]!);
+    const parameters = await readFinite(
+      model,
+      [...declared.keys()].filter((name) => !onDisk.includes(name)),
+    );
     const inputsOf = async (batch: number) =>
       index > 0
         ? activations.get(batch)
@@ -94,7 +99,7 @@ export async function* stageByStage({
         const due = probes.filter(({ every = 1 }) => number % every === 0);
         const key = [size, ...due.map((probe) => probes.indexOf(probe))].join();
         if (!compiled.has(key))
-          compiled.set(key, compile(runtime, tracesBySize.get(size)![index]!, due, advancing));
+          compiled.set(key, compile(model, runtime, tracesBySize.get(size)![index]!, due, advancing));
         const { program, collectors, state } = compiled.get(key)!;
         if (!program) continue;
         const results = await program.run({ ...parameters, ...(await inputsOf(number)) });
@@ -134,23 +139,16 @@ export async function* stagesWithLayers(options: PassOptions): AsyncGenerator<St
   }
 }
 
-function compile(runtime: Runtime, trace: StageTrace, probes: Probe[], advancing: boolean) {
+function compile(model: Model, runtime: Runtime, trace: StageTrace, probes: Probe[], advancing: boolean) {
   const collectors = probes.map((probe) => probe(trace));
   const state = advancing ? trace.outputs : {};
   const outputs = [...collectors.flatMap((collector) => collector.outputs), ...Object.values(state)];
-  return { program: outputs.length > 0 ? new Program(runtime, outputs) : undefined, collectors, state };
+  const program = outputs.length > 0 ? new LongTables(model, trace).program(runtime, outputs) : undefined;
+  return { program, collectors, state };
 }
 
 async function readFinite(model: Model, names: Iterable<string>): Promise<Record<string, Tensor>> {
   const parameters: Record<string, Tensor> = {};
   for (const name of names) parameters[name] = requireFinite(name, await model.weights.read(name));
   return parameters;
-}
-
-export function requireFinite(name: string, value: Tensor): Tensor {
-  if (allFinite(value)) return value;
-  throw new UserError({
-    problem: `The tensor ${name} holds NaN or infinite values.`,
-    fix: "The checkpoint is damaged, or overflowed when it was converted to float16. Download or export it again.",
-  });
 }

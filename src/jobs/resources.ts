@@ -6,7 +6,8 @@ import { Runtime } from "../runtime/runtime";
 import type { JobReporter } from "./context";
 import type { Resources } from "./requests";
 
-export const DEFAULT_MEMORY_BUDGET = 1 << 30;
+/** Small, so that memory does not grow with the data. The system keeps spilled files in whatever memory is spare. */
+export const DEFAULT_MEMORY_BUDGET = 64 << 20;
 
 export const spillOf = (folder: string, resources: Resources = {}): Spill => ({
   folder: path.join(folder, "activations"),
@@ -21,7 +22,10 @@ export async function withRuntime<Result>(
   const runtime = await Runtime.open(resources);
   reporter.info(`Running on ${runtime.device} (${runtime.reason}).`);
   try {
-    return await work(runtime);
+    return await runtime.batches.retrying(
+      () => work(runtime),
+      (message) => reporter.warn(message),
+    );
   } finally {
     await runtime.close();
   }

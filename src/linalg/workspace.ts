@@ -30,6 +30,8 @@ type Instance = ReturnType<typeof instantiate>;
 
 /** Fresh memory costs a page fault every 4 KB, so released instances are used again. */
 const idle: Instance[] = [];
+/** A larger one would sit beside the next block's statistics, and its work dwarfs its page faults. */
+const MOST_IDLE_BYTES = 1 << 27;
 
 /** One that is too small is replaced. Growing it would detach its buffer, after which V8 slows every typed array. */
 function instanceWith(bytes: number): Instance {
@@ -61,7 +63,7 @@ export class Workspace<Name extends string> {
 
   /** Gives up the arrays. */
   release(): void {
-    idle.push(this.instance);
+    if (this.instance.buffer.byteLength <= MOST_IDLE_BYTES) idle.push(this.instance);
   }
 }
 

@@ -53,8 +53,14 @@ export function runOurs(subject, method, target, threads) {
   return scored(subject, threads, (out) => sparselens("prune", model, flags, "--out", out));
 }
 
-/** llm-compressor in float32, on the very windows that SparseLens draws. */
-export async function runPeer(subject, method, target, threads) {
+export function peerEnv(threads) {
+  // These two hold OpenBLAS to older kernels on some machines, which would be unfair to the peer.
+  const { OPENBLAS_CORETYPE: _type, OPENBLAS_L2_SIZE: _size, ...env } = process.env;
+  return { ...env, HF_HUB_OFFLINE: "1", OMP_NUM_THREADS: String(threads) };
+}
+
+/** llm-compressor, on the very windows that SparseLens draws. */
+export async function runPeer(subject, method, target, threads, dtype = "float32") {
   const { model, calibration, samples, seqLen } = subject;
   const { data } = await loadData(
     await openModel(model),
@@ -64,11 +70,9 @@ export async function runPeer(subject, method, target, threads) {
   );
   const { input_ids } = (await data.take(range(samples))).inputs;
   const windows = JSON.stringify(range(samples).map((row) => numbersOf(rowsOf(input_ids, row, row + 1))));
-  // These two hold OpenBLAS to older kernels on some machines, which would be unfair to the peer.
-  const { OPENBLAS_CORETYPE: _type, OPENBLAS_L2_SIZE: _size, ...env } = process.env;
   return scored(subject, threads, (out) => {
     writeFileSync(`${out}.json`, windows);
-    const args = [path.join(__dirname, "peer.py"), model, `${out}.json`, method, target, out];
-    return measure(pythonPath(), args, { ...env, HF_HUB_OFFLINE: "1", OMP_NUM_THREADS: String(threads) });
+    const args = [path.join(__dirname, "peer.py"), model, `${out}.json`, method, target, out, dtype];
+    return measure(pythonPath(), args, peerEnv(threads));
   });
 }

@@ -1,4 +1,4 @@
-"""Prunes with llm-compressor, in float32, on given token windows: peer.py MODEL WINDOWS.json METHOD TARGET OUT"""
+"""Prunes with llm-compressor on given token windows: peer.py MODEL WINDOWS.json METHOD TARGET OUT DTYPE"""
 
 import json
 import sys
@@ -9,13 +9,13 @@ from llmcompressor import oneshot
 from llmcompressor.modifiers.pruning import SparseGPTModifier, WandaPruningModifier
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-source, windows_file, method, target, out = sys.argv[1:]
+source, windows_file, method, target, out, dtype = sys.argv[1:]
 with open(windows_file) as file:
     windows = json.load(file)
 
 modifier = {"sparsegpt": SparseGPTModifier, "wanda": WandaPruningModifier}[method]
 amount = {"sparsity": 0.5, "mask_structure": target} if ":" in target else {"sparsity": float(target)}
-model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32)
+model = AutoModelForCausalLM.from_pretrained(source, dtype=getattr(torch, dtype))
 tokenizer = AutoTokenizer.from_pretrained(source)
 oneshot(
     model=model,

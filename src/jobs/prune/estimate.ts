@@ -1,24 +1,29 @@
 import { availableParallelism } from "node:os";
 import { total } from "../../core/collections";
-import { bytesOf, sizeOf } from "../../core/tensor";
+import { sizeOf } from "../../core/tensor";
 import { batchTypes, type Dataset } from "../../data/dataset";
+import { sparsityOf } from "../../methods/target";
 import { weightCount } from "../../models/matrix";
 import type { Model } from "../../models/model";
 import { type StageTrace, traceStages } from "../../models/trace";
 import type { Runtime } from "../../runtime/runtime";
 import type { Destination } from "../destination";
+import { memoryLimit, roomFor } from "../limits";
 import type { StepPlan } from "../plan";
 import type { Estimate } from "../reports";
-import type { Resources } from "../requests";
+import type { PruneRequest, Resources } from "../requests";
 import { DEFAULT_MEMORY_BUDGET } from "../resources";
+import { PARTIAL_SUFFIX } from "../run-record";
 import { parameterCount } from "../summaries";
+import { requireFit } from "./fit";
+import { diskBytes, type Load, memoryBytes } from "./footprint";
 
 // Rough rates for one modern CPU core. They give the order of magnitude; the progress bar then measures.
 const OPERATIONS_PER_SECOND = 5e10;
 const WEIGHTS_PER_SECOND = 2e7;
-const PROCESS_BYTES = 3e8;
 
 interface Planned {
+  request: PruneRequest;
   model: Model;
   plans: readonly StepPlan[];
   destination: Destination;
@@ -27,8 +32,9 @@ interface Planned {
   resources?: Resources;
 }
 
+/** What a run will cost. Unless it is a dry run, which may be planning for another machine, it must fit this one. */
 export async function estimate(planned: Planned, runtime: Runtime): Promise<Estimate> {
-  const { model, plans, destination, calibration, evaluation, resources } = planned;
+  const { request, model, plans, destination, calibration, evaluation, resources } = planned;
   const traced = async (data?: Dataset) =>
     data ? traceStages(await model.stages(batchTypes(data, 1), runtime), batchTypes(data, 1)) : [];
   const [calibrating, evaluating] = [await traced(calibration), await traced(evaluation)];
@@ -61,11 +67,36 @@ export async function estimate(planned: Planned, runtime: Runtime): Promise<Esti
   const threads = resources?.threads ?? availableParallelism();
 
   const changed = new Set(plans.flatMap(({ targets }) => [...targets.keys()].map(({ tensor }) => tensor)));
-  return {
+  const load: Load = {
+    model,
+    plans,
+    traces: calibrating,
+    files: request.data?.files.length ?? 0,
+    samples: calibration?.size ?? 0,
+    lengthShare: 1,
+    memoryBudget: resources?.memoryBudget ?? DEFAULT_MEMORY_BUDGET,
     outputBytes: model.savedBytes(changed, destination),
-    memoryBytes: Math.round(PROCESS_BYTES + peakBytes(planned, calibrating)),
+  };
+  if (!request.dryRun) {
+    const bytes = await roomFor(destination.path + PARTIAL_SUFFIX);
+    requireFit(load, memoryLimit(), { bytes, beside: destination.path });
+  }
+  return {
+    outputBytes: load.outputBytes - (destination.format === "packed" ? packedAway(planned) : 0),
+    memoryBytes: memoryBytes(load),
+    diskBytes: diskBytes(load),
     seconds: 1 + work / (OPERATIONS_PER_SECOND * threads) + parameterCount(model) / WEIGHTS_PER_SECOND,
   };
+}
+
+/** A packed layer holds no zeros, and one bit for each weight. */
+function packedAway({ model, plans, destination }: Planned): number {
+  const targets = new Map(plans.flatMap((plan) => [...plan.targets]));
+  const saved = [...targets].map(([layer, target]) => {
+    const bytes = model.savedPrecision(layer.tensor, destination) === "float32" ? 4 : 2;
+    return Math.max(0, weightCount(layer) * (sparsityOf(target) * bytes - 1 / 8));
+  });
+  return Math.round(total(saved));
 }
 
 /** Operations in one sample's matrix products. A head's are judged from the size of its logits. */
@@ -76,22 +107,5 @@ function forwardWork(traces: readonly StageTrace[]): number {
     2 *
     (total(uses.map(({ layer, output }) => sizeOf(output.shape) * layer.columns)) +
       logits * (uses[0]?.layer.columns ?? 0))
-  );
-}
-
-function peakBytes({ model, plans, calibration, resources }: Planned, traces: readonly StageTrace[]): number {
-  const largestTensor = 4 * Math.max(...[...model.parameters.values()].map(sizeOf));
-  if (!calibration) return 3 * largestTensor;
-  const widest = (bytes: (trace: StageTrace) => number) => Math.max(...traces.map(bytes));
-  const stageWeights = widest(({ parameters }) => total([...parameters.values()].map(bytesOf)));
-  const gramMatrix = 4 * Math.max(...model.layers.map(({ columns, groups }) => groups * columns ** 2));
-  const activations = calibration.size * widest(({ inputs }) => total(Object.values(inputs).map(bytesOf)));
-  // Weights, gradients and two optimiser moments.
-  const training = plans.some(({ method }) => method.needs === "training") ? 16 * parameterCount(model) : 0;
-  return (
-    2 * stageWeights +
-    5 * gramMatrix +
-    Math.min(activations, resources?.memoryBudget ?? DEFAULT_MEMORY_BUDGET) +
-    training
   );
 }

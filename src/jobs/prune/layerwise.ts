@@ -1,5 +1,6 @@
 import { reconstructionError } from "../../analysis/reconstruction";
-import { requireFinite, stagesWithLayers, type StageVisit } from "../../calibration/pass";
+import { requireFinite } from "../../calibration/finite";
+import { stagesWithLayers, type StageVisit } from "../../calibration/pass";
 import { UserError } from "../../core/errors";
 import { allFinite, copyOf, countZeros, type Tensor } from "../../core/tensor";
 import { roundTo } from "../../formats/precision";
@@ -58,7 +59,9 @@ export async function pruneLayerwise(context: StepContext, solver: Solver): Prom
     : undefined;
   for await (const visit of stagesWithLayers(pass)) {
     const dense: StageVisit | undefined = (await densePass?.next())?.value;
-    report((await resumeStage(context, visit)) ?? (await pruneStage(context, solver, visit, dense)));
+    report(
+      (await resumeStage(context, visit)) ?? (await pruneStage(context, solver, visit, done === 0, dense)),
+    );
     if (done === plan.targets.size) break;
   }
   return { model, figures };
@@ -81,11 +84,12 @@ async function pruneStage(
   context: StepContext,
   solver: Solver,
   visit: StageVisit,
+  untouched: boolean,
   dense?: StageVisit,
 ): Promise<Finished> {
   const { plan, workspace, key } = context;
   const layers = visit.layers.filter((layer) => plan.targets.has(layer));
-  const meters = await measureStage(context, solver, visit, layers);
+  const meters = await measureStage(context, solver, visit, layers, untouched);
   if (dense && layers.length > 0) await correctDrift(context, visit, dense, layers, meters.all);
   const finished = nothingYet();
   for (const layer of layers) {

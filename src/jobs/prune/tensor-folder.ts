@@ -5,6 +5,7 @@ import { type Shape, type Tensor, tensor } from "../../core/tensor";
 import { decodeFloats, encodeFloats, type FloatPrecision } from "../../formats/precision";
 import { readExtent, streamExtent } from "../../formats/bytes";
 import { DTYPE_OF, type SafetensorsOutput, tensorBytes } from "../../formats/safetensors";
+import { partOf, type Rows } from "../../models/checkpoint/source";
 import type { WeightChanges } from "../../models/model";
 
 export interface StoredTensor {
@@ -23,9 +24,14 @@ export class TensorFolder implements WeightChanges {
     return this.stored.has(name);
   }
 
-  async read(name: string): Promise<Tensor> {
+  async read(name: string, rows?: Rows): Promise<Tensor> {
     const stored = this.stored.get(name)!;
-    return tensor(stored.shape, decodeFloats(stored.precision, await readExtent(this.extentOf(stored))));
+    const { shape, extent } = partOf(stored.shape, this.extentOf(stored), rows);
+    return tensor(shape, decodeFloats(stored.precision, await readExtent(extent)));
+  }
+
+  readRows(name: string, start: number, end: number): Promise<Tensor> {
+    return this.read(name, [start, end]);
   }
 
   async write(name: string, { shape, data }: Tensor, precision: FloatPrecision): Promise<StoredTensor> {

@@ -1,0 +1,95 @@
+import { batchValues, widestActivation } from "../../calibration/batching";
+import { LARGEST_BUFFER } from "../../calibration/tables";
+import { total } from "../../core/collections";
+import { bytesOf, sizeOf } from "../../core/tensor";
+import { filesKeptApart } from "../../methods/solve-layer";
+import { weightCount } from "../../models/matrix";
+import type { Model } from "../../models/model";
+import type { StageTrace } from "../../models/trace";
+import type { StepPlan } from "../plan";
+import { parameterCount } from "../summaries";
+
+/** All that decides how much room a run takes. */
+export interface Load {
+  readonly model: Model;
+  readonly plans: readonly StepPlan[];
+  /** For one calibration sample. Empty without calibration data. */
+  readonly traces: readonly StageTrace[];
+  readonly files: number;
+  readonly samples: number;
+  /** The samples' length, as a share of that which was traced. */
+  readonly lengthShare: number;
+  readonly memoryBudget: number;
+  readonly outputBytes: number;
+}
+
+/** Node, ONNX Runtime, a tokenizer, and garbage that awaits collection. */
+const PROCESS_BYTES = 3e8;
+/** The trainer's cache of frozen weights, and the values of its graphs and those that it keeps. */
+const TRAINER = { cache: 2 ** 30, values: 2 ** 31 };
+
+const most = (values: readonly number[]) => values.reduce((a, b) => Math.max(a, b), 0);
+
+/** The peak of resident memory. The small factors count the copies that are alive at once, as `bench:big` checks. */
+export function memoryBytes(load: Load): number {
+  const { model, plans } = load;
+  const tensors = [...model.parameters.values()].map((shape) => 4 * sizeOf(shape));
+  const reading = 1.5 * most(tensors.filter((bytes) => bytes <= LARGEST_BUFFER));
+  const solving = 6 * 4 * most(model.layers.map(weightCount));
+  const steps = plans.map((plan) => stepBytes(load, plan, solving) + ownBytes(model, plan));
+  return Math.round(PROCESS_BYTES + Math.max(reading, ...steps));
+}
+
+function stepBytes(load: Load, plan: StepPlan, solving: number): number {
+  const { model, traces, samples, lengthShare, memoryBudget } = load;
+  if (traces.length === 0) return solving;
+  const blocks = traces.filter(({ uses }) => uses.length > 0);
+  const weights = most(blocks.map(weightBytes));
+  const grams = most(blocks.map(gramBytes)) * (1 + keptApart(load, plan));
+  const sample = lengthShare * widestActivation(model, traces);
+  const batch = 4 * Math.min(Math.max(batchValues(model), sample), samples * sample);
+  const measuring = 1.6 * grams + 5 * batch;
+  const held = passesOf(model, plan) * Math.min(activationBytes(load), memoryBudget);
+  const pass = held + weights + Math.max(measuring, 1.5 * grams + solving);
+  if (plan.method.needs !== "gradients" && plan.method.needs !== "training") return pass;
+
+  const values = lengthShare * total(blocks.flatMap(({ uses }) => uses.map(({ output }) => bytesOf(output))));
+  const trainer = Math.min(4 * parameterCount(model), TRAINER.cache) + Math.min(8 * values, TRAINER.values);
+  return Math.max(pass, trainer + 3 * most(traces.map(weightBytes)));
+}
+
+/** What a method holds beyond the pass. Training every weight takes its value, its gradient and two moments. */
+const ownBytes = (model: Model, { method, options }: StepPlan): number =>
+  method.memory?.(model, options) ?? (method.needs === "training" ? 16 * parameterCount(model) : 0);
+
+/** The output, each step's finished tensors, spilled activations, and a trainer's saved state. */
+export function diskBytes(load: Load): number {
+  const { model, plans, memoryBudget, outputBytes } = load;
+  const spilled = Math.max(0, activationBytes(load) - memoryBudget);
+  const steps = plans.map((plan) =>
+    plan.method.needs === "training"
+      ? outputBytes + ownBytes(model, plan)
+      : (outputBytes * total([...plan.targets.keys()].map(weightCount))) / parameterCount(model),
+  );
+  return Math.round(outputBytes + total(steps) + spilled * most(plans.map((plan) => passesOf(model, plan))));
+}
+
+const weightBytes = ({ parameters }: StageTrace) => total([...parameters.values()].map(bytesOf));
+
+/** Layers that read one input share a Gram matrix. */
+const gramBytes = ({ uses }: StageTrace) =>
+  total(
+    new Map(
+      uses.map(({ observation, layer }) => [observation, 4 * layer.groups * layer.columns ** 2]),
+    ).values(),
+  );
+
+const activationBytes = ({ traces, samples, lengthShare }: Load) =>
+  samples * lengthShare * most(traces.map(({ inputs }) => total(Object.values(inputs).map(bytesOf))));
+
+const keptApart = ({ files }: Load, { method, options, refine }: StepPlan) =>
+  method.kind === "layerwise" ? filesKeptApart({ method, options, refine }, files) : 0;
+
+/** Correcting drift takes the dense model's activations along too. */
+const passesOf = (model: Model, { method, options }: StepPlan) =>
+  method.kind === "layerwise" && method.correctsDrift?.(model, options) ? 2 : 1;
