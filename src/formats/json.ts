@@ -1,6 +1,6 @@
 import { messageOf, UserError } from "../core/errors";
 import { limited, LIMITS } from "./limits";
-import { readText } from "./text";
+import { lineAt, readText } from "./text";
 
 export type JsonObject = Record<string, unknown>;
 
@@ -18,8 +18,14 @@ export function parseJson(text: string, source: string): unknown {
   try {
     return JSON.parse(standard);
   } catch (error) {
+    const reason = messageOf(error)
+      .replace(/\s+/g, " ")
+      .replace(/ is not valid JSON$/, "")
+      .replace(/(?: in JSON)? at position (\d+).*/, (whole, offset) =>
+        standard.includes("\n") ? ` at line ${lineAt(standard, Number(offset))}` : whole,
+      );
     throw new UserError({
-      problem: `${source} is not valid JSON: ${messageOf(error).replace(/\s+/g, " ")}.`,
+      problem: `${source} is not valid JSON: ${reason}.`,
       fix: "Correct it, or download it again.",
     });
   }

@@ -20,10 +20,18 @@ export async function readStartOfHugeText(file: string, count: number, limit = L
   return start && end > 0 && !utf16Order(start) ? textOf(file, start.subarray(0, end + 1)) : undefined;
 }
 
+/** Counted from 1. */
+export const lineAt = (text: string, offset: number): number => text.slice(0, offset).split("\n").length;
+
 function textOf(file: string, bytes: Buffer): string {
   refuseLfsPointer(file, bytes);
   const text = decode(file, bytes);
-  if (text.includes("\0")) throw new UserError({ problem: `${file} is not a text file.`, fix: SAVE_AS_UTF8 });
+  if (text.includes("\0")) {
+    throw new UserError({
+      problem: `${file} is not a text file: line ${lineAt(text, text.indexOf("\0"))} holds a NUL character.`,
+      fix: "Remove it, or save the file as UTF-8 text.",
+    });
+  }
   return text.replace(/^\uFEFF+/, "").replace(/\r\n?/g, "\n");
 }
 
@@ -40,7 +48,8 @@ function decode(file: string, bytes: Buffer): string {
     }
   }
   if (isUtf8(bytes)) return bytes.toString();
-  const line = bytes.toString().split("\uFFFD", 1)[0]!.split("\n").length;
+  const lenient = bytes.toString();
+  const line = lineAt(lenient, lenient.indexOf("\uFFFD"));
   throw new UserError({
     problem: `${file} is not valid UTF-8 at line ${line}. It may be binary, or in a code page such as Windows-1252.`,
     fix: SAVE_AS_UTF8,

@@ -51,6 +51,7 @@ describe("a table", () => {
     ["joined.jsonl", lines.map((line) => `\uFEFF${line}`).join("")],
     ["A.JSONL.GZ", gzipSync(lines.join(""))],
     ["wrapped.json", JSON.stringify({ version: "1 a", data: rows }, null, 1)],
+    ["wide-digits.csv", "text,label\nw1 w2,１\nw3,０"],
     ["columns.json", '{"text": ["w1 w2", "w3"], "label": [1, 0]}'],
     ["pandas.json", '{"text": {"0": "w1 w2", "1": "w3"}, "label": {"0": 1, "1": 0}}'],
   ])("is read from %s", async (name, contents) =>
@@ -69,7 +70,11 @@ describe("a table", () => {
     [/several lists of samples: train, test/, "a.json", JSON.stringify({ train: rows, test: rows })],
     [/not a readable Parquet file/, "a.parquet", readFileSync(parquet("none")).subarray(0, -9)],
     [/Git LFS pointer/, "a.parquet", "version https://git-lfs.github.com/spec/v1\n"],
-    [/is empty/, "a.csv", "text,label\n"],
+    [/has no rows/, "a.csv", "text,label\n"],
+    [/Line 1 of .* not valid JSON/, "a.jsonl", `// exported\n${lines.join("")}`],
+    [/not valid JSON: .* at line 3/, "a.json", '[\n{"text": "a"},\n{"text": "b",}\n]'],
+    [/line 2 holds a NUL/, "a.csv", "text,label\nw1\0,1"],
+    [/label at item 1 is "Infinity"/, "a.json", '[{"text": "a", "label": Infinity}]'],
     [/Unpack it/, "a.tar.gz", gzipSync("a")],
   ])("explains %s", (words, name, contents) => expectRefusal(() => samplesOf(fileOf(name, contents)), words));
 });

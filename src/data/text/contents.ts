@@ -38,7 +38,8 @@ export async function readContents(source: string, reading: Reading): Promise<Ta
   if (!found) throw new UserError({ problem: `${source} does not exist.`, fix: "Check the path." });
   const contents = await (found.isDirectory() ? readFolder : readOne)(source, reading);
   if (!isEmpty(contents)) return contents;
-  throw new UserError({ problem: `${source} is empty.`, fix: "Choose a file with some text." });
+  const flaw = typeof contents === "string" ? "is empty" : "has no rows";
+  throw new UserError({ problem: `${source} ${flaw}.`, fix: "Choose a file with some text." });
 }
 
 const isEmpty = (contents: Table | string) =>

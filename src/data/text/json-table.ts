@@ -26,6 +26,7 @@ export function jsonTable(file: string, text: string): Table {
 
 function hasValuePerLine(text: string): boolean {
   const body = text.trim();
+  if (!/^[[{]/.test(body)) return true;
   const end = body.indexOf("\n");
   return end > 0 && /[}\]"]$/.test(body.slice(0, end).trimEnd()) && !/^\s*[,\]}]/.test(body.slice(end));
 }

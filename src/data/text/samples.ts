@@ -94,11 +94,11 @@ async function rowsWithText({ file, rows }: Table, columns: string[], { tokenize
 /** A class by its name, or else by its number. */
 function classOf(file: string, { place, fields }: Row, column: string, classes: readonly string[]): number {
   const value = fields[column] ?? "";
-  const text = typeof value === "string" ? value.trim() : JSON.stringify(value);
+  const text = typeof value === "object" ? JSON.stringify(value) : `${value as string | number}`.trim();
   const index = [
     classes.indexOf(text),
     classes.findIndex((name) => plainName(name) === plainName(text)),
-    text ? Number(value) : -1,
+    text ? Number(typeof value === "boolean" ? value : text.normalize("NFKC")) : -1,
   ].find((candidate) => Number.isInteger(candidate) && candidate >= 0 && candidate < classes.length);
   if (index !== undefined) return index;
   const names = classes.slice(0, 10).join(", ") + (classes.length > 10 ? ", …" : "");

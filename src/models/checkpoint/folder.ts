@@ -27,7 +27,7 @@ export async function findConfig(given: string): Promise<FoundConfig> {
   if (!found) {
     throw new UserError({
       problem: `${target} does not exist.`,
-      fix: "Name a Hugging Face folder, its config.json, a .gguf file or an .onnx file.",
+      fix: "Name a Hugging Face folder, its config.json, or a .gguf, .onnx or .packed file.",
     });
   }
   const folder = found.isDirectory() ? target : path.dirname(target);
@@ -64,13 +64,13 @@ function notAModel(file: string): UserError {
   if (PICKLE.test(file)) return pickled(file);
   return new UserError({
     problem: `${file} is not a kind of model file that can be read.`,
-    fix: "Name a Hugging Face folder, its config.json, a .gguf file or an .onnx file.",
+    fix: "Name a Hugging Face folder, its config.json, or a .gguf, .onnx or .packed file.",
   });
 }
 
 export function noConfig(folder: string, names: string[]): UserError {
   if (names.includes("adapter_config.json")) return adapterOnly(folder);
-  const single = names.find((name) => /\.(gguf|onnx)$/i.test(name));
+  const single = names.find((name) => /\.(gguf|onnx|packed)$/i.test(name));
   return new UserError({
     problem: `${folder} has no ${CONFIG}.`,
     fix: single

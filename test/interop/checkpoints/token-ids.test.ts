@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import path from "node:path";
 import { expect, test } from "vitest";
 import { mapValues } from "../../../src/core/collections";
@@ -10,17 +10,8 @@ import { PRE_TOKENIZERS } from "../../../src/models/checkpoint/gguf/vocabulary";
 import { SAMPLE } from "../../support/checkpoints";
 import { judge, miniLmPath, smolLm2Path } from "../../support/python";
 import { sharedPath, tempFolder } from "../../support/shared";
+import { TEXTS as texts } from "./texts";
 
-const excerpt = (name) => readFileSync(sharedPath("text", name), "utf8").slice(2000, 2600);
-const texts = [
-  ...["wiki.test.raw", "tinystories.txt", "tinyshakespeare.txt", "gsm8k-test.jsonl"].map(excerpt),
-  "  two leading spaces,\ttabs\n\n\nand a trailing one ",
-  "I'M sure they'LL say it's 1234567.89 or ½ of x² in Ⅳ and ٣٤  ٥",
-  "naïve café, cafe\u0301, Straße, ПРИВЕТ мир, 日本語のテキスト, 한국어, हिन्दी",
-  "emoji 👩‍👩‍👧 🎉🎉 and 𠀋𠀌 a\u00a0no-break\u2003space",
-  "def f(x):\n    return {'a': x ** 2}  # __proto__ constructor\n",
-  "<|im_start|>user\nHi<|im_end|> [SEP] <|start_story|>Once <|endoftext|>",
-];
 const pairs = [
   ["Is it short?", "Yes."],
   [texts[0], "A short second text."],
