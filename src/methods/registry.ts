@@ -1,4 +1,5 @@
 import { UserError } from "../core/errors";
+import { auto } from "./auto";
 import type { Method } from "./method";
 import { ace } from "./one-shot/ace";
 import { magnitude } from "./one-shot/magnitude";
@@ -16,6 +17,7 @@ import { TRAINED_METHODS } from "./trained";
 
 /** Every method, in the order in which users see them. */
 export const METHODS: readonly Method[] = [
+  auto,
   magnitude,
   wanda,
   sparseGpt,

@@ -50,13 +50,14 @@ export function errorCurve(scores: Tensor): Float64Array {
 export function atEqualCost(
   problem: Parameters<typeof meetingTarget>[0],
   costs: readonly Float64Array[],
+  reach = REACH,
 ): number[] {
   const { sparsity } = problem;
   return meetingTarget(problem, (level) => {
     const price = Math.exp(200 * (level - 0.5));
     return costs.map((curve) => {
       const affordable = level === 0 ? 0 : (curve.findLastIndex((cost) => cost <= price) + 1) / curve.length;
-      return Math.min(Math.max(affordable, sparsity - REACH), sparsity + REACH);
+      return Math.min(Math.max(affordable, sparsity - reach), sparsity + reach);
     });
   });
 }

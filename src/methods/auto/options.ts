@@ -1,0 +1,143 @@
+import { UserError } from "../../core/errors";
+import type { OptionValues } from "../options";
+
+/** The value of a number that is left to `auto`. */
+const OPEN = -1;
+
+export const OPTIONS = {
+  minutes: {
+    default: 0,
+    min: 0,
+    help: "The time to take, or 0 for a plan that depends on no clock. Scoring with an evaluation file comes on top.",
+  },
+  trainingGigabytes: {
+    default: 2.5,
+    min: 0,
+    help: "Memory for the weights being trained, at 16 bytes each. A model that needs more is trained block by block.",
+  },
+  sensitivitySamples: {
+    default: OPEN,
+    min: OPEN,
+    integer: true,
+    help: "Samples on which to measure how much each output matters, for an overall sparsity. -1 chooses.",
+  },
+  spread: {
+    default: OPEN,
+    min: OPEN,
+    max: 1,
+    help: "How far a layer's sparsity may lie from the overall one. 0 gives every layer the same, and -1 chooses.",
+  },
+  solver: {
+    default: "auto",
+    help: "mosp, prox24 or sparsegpt. Several, with spaces between, are for one block each, and the last for the rest.",
+  },
+  fitSamples: { default: "auto", help: "Samples that the solver sees. One number, or one a block." },
+  blockSteps: { default: "auto", help: "Steps of block-wise reconstruction. One number, or one a block." },
+  steps: { default: OPEN, min: OPEN, integer: true, help: "Steps of masked distillation. -1 chooses." },
+  learningRate: {
+    default: OPEN,
+    min: OPEN,
+    help: "Distillation's rate, as a share of how far pruning moved each layer's weights. -1 chooses.",
+  },
+  forecasts: {
+    default: "none",
+    help: "How a timed run revised its steps. With 60@9, the rate falls until step 9 as if there were to be 60.",
+  },
+} as const;
+
+export type Settings = OptionValues<typeof OPTIONS>;
+
+export const SOLVER_IDS = ["mosp", "prox24", "sparsegpt"] as const;
+export type SolverId = (typeof SOLVER_IDS)[number];
+
+/** How one stage is pruned. */
+export interface Effort {
+  solver: SolverId;
+  fitSamples: number;
+  blockSteps: number;
+}
+
+/** Up to step `until`, training was expected to take `steps` steps. */
+export interface Forecast {
+  steps: number;
+  until: number;
+}
+
+/** How long distillation takes, and how long it was thought to on the way. */
+export interface Length {
+  steps: number;
+  forecasts: Forecast[];
+}
+
+/** What the user, or the run that wrote the recipe, has already decided. */
+export interface Given {
+  sensitivitySamples?: number;
+  spread?: number;
+  /** For the stage that is this many after the first with layers to prune. */
+  effort(place: number): Partial<Effort>;
+  length?: Length;
+  learningRate?: number;
+}
+
+/** Throws a UserError for a list that cannot be read. */
+export function readGiven(settings: Settings): Given {
+  function listed<Item>(name: keyof Settings, expected: string, read: (word: string) => Item | undefined) {
+    const text = String(settings[name]);
+    return (text === OPTIONS[name].default ? [] : text.split(/\s+/)).map((word) => {
+      const item = read(word);
+      if (item !== undefined) return item;
+      throw new UserError({
+        problem: `The option ${name} of auto cannot be "${text}".`,
+        fix: `Give ${expected}, or several with spaces between. The default is ${OPTIONS[name].default}.`,
+      });
+    });
+  }
+  const solvers = listed("solver", `one of ${SOLVER_IDS.join(", ")}`, (word) =>
+    SOLVER_IDS.find((id) => id === word),
+  );
+  const fitSamples = listed("fitSamples", "a whole number above 0", (word) => countIn(word) || undefined);
+  const blockSteps = listed("blockSteps", "a whole number", countIn);
+  const forecasts = listed("forecasts", "steps@step, such as 60@9", (word) => {
+    const [, steps = 0, until = 0] = /^(\d+)@(\d+)$/.exec(word)?.map(Number) ?? [];
+    return until > 0 && steps >= until ? { steps, until } : undefined;
+  });
+  return {
+    sensitivitySamples: unlessOpen(settings.sensitivitySamples),
+    spread: unlessOpen(settings.spread),
+    effort: (place) => ({
+      solver: solvers[place] ?? solvers.at(-1),
+      fitSamples: fitSamples[place] ?? fitSamples.at(-1),
+      blockSteps: blockSteps[place] ?? blockSteps.at(-1),
+    }),
+    length: settings.steps === OPEN ? undefined : { steps: settings.steps, forecasts },
+    learningRate: unlessOpen(settings.learningRate),
+  };
+}
+
+const countIn = (word: string) => (/^\d+$/.test(word) ? Number(word) : undefined);
+const unlessOpen = (value: number) => (value < 0 ? undefined : value);
+
+export interface Decisions extends Length {
+  sensitivitySamples: number;
+  spread: number;
+  efforts: readonly Effort[];
+  learningRate: number;
+}
+
+/** The settings that leave nothing open, and so need no clock. */
+export function spelledOut(settings: Settings, { efforts, forecasts, ...numbers }: Decisions): Settings {
+  const byStage = (name: keyof Effort) => {
+    const values = efforts.map((effort) => effort[name]);
+    return values.slice(0, values.findLastIndex((value) => value !== values.at(-1)) + 2).join(" ");
+  };
+  return {
+    ...settings,
+    ...numbers,
+    minutes: 0,
+    solver: byStage("solver"),
+    fitSamples: byStage("fitSamples"),
+    blockSteps: byStage("blockSteps"),
+    forecasts:
+      forecasts.map(({ steps, until }) => `${steps}@${until}`).join(" ") || OPTIONS.forecasts.default,
+  };
+}

@@ -1,0 +1,173 @@
+import { total } from "../../core/collections";
+import { sizeOf } from "../../core/tensor";
+import { weightCount } from "../../models/matrix";
+import { type Effort, type Given, type Length, readGiven, type Settings, type SolverId } from "./options";
+import type { Pace, WorkKind } from "./pace";
+import type { Setting } from "./setting";
+import type { Shelf } from "./shelf";
+import { blockStepWork, forwardWork, passWork, solveWork, stepWork } from "./work";
+
+// With no clock, effort follows from counts of operations alone.
+const DISTILLATION_WORK = 3e13;
+const MOST_EPOCHS = 12;
+const BLOCK_EPOCHS = 2;
+const CHEAP_SWEEP = 1e12;
+
+// With one, these are the most that each part may take of the time left.
+const SENSITIVITY_SHARE = 0.1;
+const SECOND_SWEEP_SHARE = 0.12;
+const SOLVER_SHARE = 0.45;
+
+const SENSITIVITY_TOKENS_IN_STEPS = 4;
+const LEAST_STEPS = 3;
+const TRIAL_SHARE = 1 / 24;
+const LEAST_TRIAL_STEPS = 12;
+const TRAINING_BYTES_PER_WEIGHT = 16;
+/** Writing, reopening and running the output cost about this many operations a parameter. */
+const FINISHING_WORK = 2500;
+
+/** Decides all that the options leave open: from the time left if there is a `pace`, and else from sizes alone. */
+export class Planner {
+  readonly given: Given;
+  /** Whether the whole model can be trained at once. */
+  private readonly distils: boolean;
+
+  constructor(
+    private readonly setting: Setting,
+    settings: Settings,
+    private readonly shelf: Shelf,
+    private readonly pace?: Pace,
+  ) {
+    this.given = readGiven(settings);
+    const bytes = TRAINING_BYTES_PER_WEIGHT * total([...setting.targets.keys()].map(weightCount));
+    this.distils = setting.differentiable && bytes <= 1e9 * settings.trainingGigabytes;
+  }
+
+  timed<Result>(kind: WorkKind, operations: number, work: () => Promise<Result>): Promise<Result> {
+    return this.pace ? this.pace.timed(kind, operations, work) : work();
+  }
+
+  /** Lets a resumed run count the time that this one took. */
+  async noteTime(): Promise<void> {
+    if (this.pace) await this.shelf.put("seconds", this.pace.now());
+  }
+
+  sensitivitySamples(): number {
+    const { setting, pace, given } = this;
+    if (!setting.differentiable || [...setting.targets.values()].every(({ kind }) => kind === "pattern"))
+      return 0;
+    const steps = Math.max(SENSITIVITY_TOKENS_IN_STEPS, Math.floor(this.stepsPerEpoch() / 8));
+    const affordable = pace
+      ? (SENSITIVITY_SHARE * pace.left) / pace.secondsFor("training", stepWork(setting))
+      : steps;
+    const samples = given.sensitivitySamples ?? setting.batchSize * Math.min(steps, Math.floor(affordable));
+    return Math.max(0, Math.min(samples, setting.fitting.size));
+  }
+
+  /** For the next stage with layers to prune, as if all the rest were to get the same. */
+  effort(earlier: readonly Effort[], preferred: SolverId): Effort {
+    const { setting, pace } = this;
+    const given = this.given.effort(earlier.length);
+    const ahead = this.stagesToPrune().slice(earlier.length);
+    const most = Math.min(given.fitSamples ?? Infinity, earlier.at(-1)?.fitSamples ?? setting.fitting.size);
+    // The last stage's outputs are not kept, so it has nothing to be reconstructed to.
+    const reconstructs = (stage: number) =>
+      setting.differentiable && setting.separable && stage + 1 < setting.stages.length;
+    const blockSteps = (own: number) =>
+      reconstructs(ahead[0]!) ? (given.blockSteps ?? (this.distils ? 0 : own)) : 0;
+    if (!pace) {
+      const steps = blockSteps(BLOCK_EPOCHS * this.stepsPerEpoch());
+      return { solver: given.solver ?? preferred, fitSamples: most, blockSteps: steps };
+    }
+
+    const left = this.timeToSpend(pace);
+    const layers = ahead.flatMap((stage) => setting.stages[stage]!.layers);
+    const solving = (id: SolverId) => pace.secondsFor(id, solveWork(setting, id, layers));
+    const perSample = pace.secondsFor("pass", total(ahead.map((stage) => passWork(setting, stage))));
+    const passing = (samples: number) => perSample * (samples + setting.heldOut.size);
+    const affords = solving(preferred) <= Math.max(SOLVER_SHARE * left, left - passing(most));
+    const solver = given.solver ?? (affords ? preferred : "sparsegpt");
+
+    // Samples leave in whole batches and cannot come back, so half a batch too many is let pass.
+    const batch = setting.batches[0]!.indices.length;
+    const batches = Math.round((left - solving(solver) - passing(0)) / perSample / batch);
+    const fitSamples = given.fitSamples ? most : Math.min(most, batch * Math.max(batches, 1));
+    const spare = left - solving(solver) - passing(fitSamples);
+    const stepping = total(ahead.filter(reconstructs).map((stage) => blockStepWork(setting, stage)));
+    const steps = Math.floor(spare / pace.secondsFor("training", stepping));
+    return { solver, fitSamples, blockSteps: blockSteps(steps >= LEAST_STEPS ? steps : 0) };
+  }
+
+  /** Whether another way of pruning is worth a sweep of its own. */
+  affordsSecondSweep(): boolean {
+    const { setting, pace } = this;
+    const passing = setting.data.size * total(this.stagesToPrune().map((stage) => passWork(setting, stage)));
+    const solving = solveWork(setting, "mosp", [...setting.targets.keys()]);
+    if (!pace) return passing + solving <= CHEAP_SWEEP;
+    const seconds = pace.secondsFor("pass", passing) + pace.secondsFor("mosp", solving);
+    return seconds <= SECOND_SWEEP_SHARE * pace.left;
+  }
+
+  /** The length of distillation as it looks now. No steps, if too few could be afforded. */
+  length(): Length {
+    const { setting, pace, given } = this;
+    if (given.length && setting.differentiable) return structuredClone(given.length);
+    const epoch = this.stepsPerEpoch();
+    const steps = pace
+      ? (this.timeToSpend(pace) - 2 * this.judging(pace)) / pace.secondsFor("training", stepWork(setting))
+      : Math.max(epoch, Math.min(DISTILLATION_WORK / stepWork(setting), MOST_EPOCHS * epoch));
+    return { steps: this.distils && steps >= LEAST_STEPS ? Math.floor(steps) : 0, forecasts: [] };
+  }
+
+  /** The steps for each trial of a learning rate, or 0 if there are to be none. */
+  trialSteps(): number {
+    const steps = Math.floor(TRIAL_SHARE * this.length().steps);
+    return this.given.learningRate === undefined && steps >= LEAST_TRIAL_STEPS ? steps : 0;
+  }
+
+  /** A bound on a length that may yet be revised. */
+  mostSteps(firstForecast: number): number {
+    return this.given.length?.steps ?? (this.pace ? 20 * firstForecast + 100 : firstForecast);
+  }
+
+  /** Gives what to call after each step. It revises `length` when the end would miss the budget, and says if it did. */
+  reviser(length: Length): (step: number) => boolean {
+    const { pace } = this;
+    if (!pace || this.given.length) return () => false;
+    const most = this.mostSteps(length.forecasts[0]?.steps ?? length.steps);
+    const times: number[] = [];
+    return (step) => {
+      const now = pace.now();
+      // The first step of a process also compiles, so it is left out. A resumed run repeats decided steps as they were.
+      const since = times.findIndex((time) => time >= now - 0.15 * pace.budget);
+      const counted = since < 0 ? Math.min(times.length, 1) : times.length - since;
+      times.push(now);
+      if (counted === 0 || step <= (length.forecasts.at(-1)?.until ?? 0)) return false;
+      const perStep = (now - times.at(-1 - counted)!) / counted;
+      const left = this.timeToSpend(pace) - this.judging(pace);
+      const miss = Math.abs((length.steps - step) * perStep - left);
+      const steps = Math.min(most, step + Math.max(0, Math.round(left / perStep)));
+      if (miss <= Math.max(0.02 * pace.budget, 0.2 * left) || steps === length.steps) return false;
+      length.forecasts.push({ steps: length.steps, until: step });
+      length.steps = steps;
+      return true;
+    };
+  }
+
+  private stagesToPrune(): number[] {
+    return this.setting.stages.flatMap(({ layers }, index) => (layers.length > 0 ? index : []));
+  }
+
+  private stepsPerEpoch(): number {
+    return Math.ceil(this.setting.fitting.size / this.setting.batchSize);
+  }
+
+  private timeToSpend(pace: Pace): number {
+    const parameters = total([...this.setting.model.parameters.values()].map(sizeOf));
+    return pace.left - pace.secondsFor("pass", FINISHING_WORK * parameters);
+  }
+
+  private judging(pace: Pace): number {
+    return pace.secondsFor("pass", 1.5 * this.setting.heldOut.size * forwardWork(this.setting));
+  }
+}

@@ -1,0 +1,156 @@
+import { range, spans, total } from "../../core/collections";
+import { Random } from "../../core/random";
+import { sizeOf, type Tensor, tensor, zeros } from "../../core/tensor";
+import { batchTypes } from "../../data/dataset";
+import { add, concat, div, type Expr, input, maximum, mul, reshape, square, sum } from "../../graph";
+import { readMatrix, weightCount } from "../../models/matrix";
+import type { Layer } from "../../models/model";
+import type { Edits, LayerUse } from "../../models/scope";
+import { traceStages } from "../../models/trace";
+import { hasLabels } from "../../training";
+import { Chain } from "../../training/chain";
+import { addInto } from "../../training/in-place";
+import { type ModelLoss, modelLoss } from "../../training/model-loss";
+import { atEqualCost } from "../budgets/hessian";
+import { shareOf, sparsityOf, type Target } from "../target";
+import type { Setting } from "./setting";
+
+/** Removing the weight w from row i and column j raises the loss by about `scale` rows[i] columns[j] w². */
+export interface Sensitivity {
+  /** The squared gradient of the loss in each output, with a mean near 1. */
+  rows: Float32Array;
+  /** The mean square of each input. */
+  columns: Float32Array;
+  scale: number;
+}
+
+/** The share of the mean that every row gets, as a few samples cannot show that a row never matters. */
+const FLOOR = 0.1;
+const SIGNS = "signs/";
+
+/** By layer name, from one backward pass over the first fitting samples. */
+export async function measureSensitivities(
+  setting: Setting,
+  samples: number,
+): Promise<Map<string, Sensitivity>> {
+  const { model, targets, runtime, reporter, batchSize, seed } = setting;
+  const layers = new Map([...targets.keys()].map((layer) => [layer.name, layer]));
+  // The gradient in zeros that are added to a layer's output is the gradient in that output.
+  const nudged = new Map<string, LayerUse>();
+  const edits: Edits = {
+    layerOutput(use) {
+      if (!layers.has(use.layer.name)) return use.output;
+      const name = `nudge/${use.layer.name}/${use.output.shape.join()}`;
+      nudged.set(name, use);
+      return add(use.output, input(name, use.output));
+    },
+  };
+  const loss = await (hasLabels(model, setting.fitting)
+    ? modelLoss({ model, data: setting.fitting, runtime, batchSize, edits })
+    : randomReadout(setting, edits));
+  const chain = new Chain(runtime, loss.links, {
+    names: new Set(nudged.keys()),
+    reduce: (gradient, name) => energies(gradient, nudged.get(name)!),
+  });
+
+  const random = new Random(seed);
+  const outputs = loss.links.at(-1)!;
+  const read = async (name: string) => {
+    if (nudged.has(name)) return zeros(nudged.get(name)!.output.shape);
+    if (!name.startsWith(SIGNS)) return model.weights.read(name);
+    const { shape } = outputs.outputs[name.slice(SIGNS.length)]!;
+    return tensor(
+      shape,
+      Float32Array.from({ length: sizeOf(shape) }, () => 2 * random.below(2) - 1),
+    );
+  };
+  const sums = new Map([...layers].map(([name, { rows, columns }]) => [name, zeros([rows + columns])]));
+  for (const [start, end] of spans(samples, batchSize)) {
+    reporter.progress("Measuring sensitivity", start, samples);
+    const batch = await loss.batch(range(end - start).map((offset) => start + offset));
+    await chain.run(batch, read, (name, term) => addInto(sums.get(nudged.get(name)!.layer.name)!, term));
+  }
+  return new Map([...layers].map(([name, layer]) => [name, sensitivityOf(layer, sums.get(name)!)]));
+}
+
+/** With no labels, every output counts alike: the loss is their sum with random signs. */
+async function randomReadout(setting: Setting, edits: Edits): Promise<ModelLoss> {
+  const { fitting, batchSize, networkFor } = setting;
+  const traces = traceStages((await networkFor(batchSize)).stages, batchTypes(fitting, batchSize), edits);
+  const { inputs, outputs } = traces.at(-1)!;
+  const loss = Object.entries(outputs)
+    .filter(([, { dtype }]) => dtype === "float32")
+    .map(([name, output]) => sum(mul(output, input(SIGNS + name, output))))
+    .reduce((a, b) => add(a, b));
+  return {
+    links: [...traces.slice(0, -1), { inputs, outputs: { ...outputs, loss } }],
+    async batch(indices) {
+      const taken = await fitting.take(range(batchSize).map((at) => indices[at] ?? indices[0]!));
+      return { inputs: taken.inputs, parts: [{}], terms: indices.length };
+    },
+  };
+}
+
+/** The rows' summed squared gradients, and then the columns' mean squares. */
+function energies(gradient: Expr, { layer, observation }: LayerUse): Expr {
+  const rowAxis = layer.role === "conv" ? 1 : gradient.shape.lastIndexOf(layer.rows);
+  const byRow = reshape(square(gradient), [-1, layer.rows, sizeOf(gradient.shape.slice(rowAxis + 1))]);
+  const byColumn = div(
+    sum(sum(square(observation.rows()), 1), 0),
+    maximum(mul(observation.tokens, layer.groups), 1),
+  );
+  return concat([sum(byRow, [0, 2]), byColumn], 0);
+}
+
+function sensitivityOf({ rows }: Layer, { data }: Tensor): Sensitivity {
+  const scale = total(data.subarray(0, rows)) / rows;
+  const isKnown = scale > 0 && Number.isFinite(scale);
+  return {
+    rows: data.slice(0, rows).map((energy) => (isKnown ? energy / scale + FLOOR : 1)),
+    columns: data.slice(rows),
+    scale: isKnown ? scale : 0,
+  };
+}
+
+/** The layers whose sparsity may move, so long as their zeros add up to the same. */
+export const sharers = ({ targets, pinned }: Setting): Layer[] =>
+  [...targets].flatMap(([layer, { kind }]) => (kind === "unstructured" && !pinned.has(layer) ? layer : []));
+
+const SAMPLED_WEIGHTS = 1 << 14;
+
+/** The targets, with every sharing layer pruned up to the same cost, as far as `spread` allows. */
+export async function sharedOut(
+  setting: Setting,
+  sensitivities: ReadonlyMap<string, Sensitivity>,
+  spread: number,
+): Promise<Map<Layer, Target>> {
+  const layers = sharers(setting);
+  const targets = new Map(setting.targets);
+  if (spread === 0 || layers.length === 0) return targets;
+
+  const random = new Random(setting.seed);
+  const costs: Float64Array[] = [];
+  for (const layer of layers) {
+    const { rows, columns, scale } = sensitivities.get(layer.name)!;
+    const { data } = await readMatrix(setting.model.weights, layer);
+    const costAt = (at: number) =>
+      scale * rows[Math.floor(at / layer.columns)]! * columns[at % layer.columns]! * data[at]! ** 2;
+    const isSampled = data.length > SAMPLED_WEIGHTS;
+    const chosen = range(Math.min(data.length, SAMPLED_WEIGHTS));
+    costs.push(Float64Array.from(chosen, (at) => costAt(isSampled ? random.below(data.length) : at)).sort());
+  }
+  const sparsity = sparsityOf(targets.get(layers[0]!)!);
+  // Near either end there is less room: no layer should lose over half of what it would have kept.
+  const shares = atEqualCost({ layers, sparsity }, costs, Math.min(spread, (1 - sparsity) / 2));
+
+  let owed = shareOf(sparsity, total(layers.map(weightCount)));
+  const counts = layers.map((layer, index) => Math.round(shares[index]! * weightCount(layer)));
+  owed -= total(counts);
+  for (const [index, layer] of [...layers.entries()].reverse()) {
+    const count = Math.min(Math.max(counts[index]! + owed, 0), weightCount(layer) - 1);
+    owed -= count - counts[index]!;
+    // The half keeps the count safe from rounding when it is worked out again.
+    targets.set(layer, { kind: "unstructured", sparsity: (count + 0.5) / weightCount(layer) });
+  }
+  return targets;
+}

@@ -1,0 +1,91 @@
+import { mapValues, total } from "../../core/collections";
+import { allocate, rawBytes, rowsOf } from "../../core/tensor";
+import { batchTypes, type Dataset } from "../../data/dataset";
+import type { Feeds } from "../../graph";
+import type { Model } from "../../models/model";
+import type { Setting } from "./setting";
+import type { Shelf } from "./shelf";
+
+export type Side = "pruned" | "dense";
+
+export const prefixed = <Value>(prefix: string, values: Readonly<Record<string, Value>>) =>
+  Object.fromEntries(Object.entries(values).map(([name, value]) => [prefix + name, value]));
+
+/** The batches that hold the first `fitSamples` fitting samples, and the held-out ones, by their numbers. */
+export const batchesWithin = ({ batches }: Setting, fitSamples: number): number[] =>
+  batches.flatMap(({ source, indices }, number) => (source === 1 || indices[0]! < fitSamples ? number : []));
+
+/** What each batch brings to one stage, in the pruned network and in the dense one. */
+export class States {
+  private readonly shelf: Shelf;
+
+  constructor(
+    private readonly setting: Setting,
+    shelf: Shelf,
+    readonly stage: number,
+  ) {
+    this.shelf = shelf.within(`states-${stage}`);
+  }
+
+  async get(side: Side, batch: number): Promise<Feeds> {
+    if (this.stage > 0) return this.shelf.get(`${side} ${batch}`);
+    const { batches, fitting, heldOut } = this.setting;
+    const { source, indices } = batches[batch]!;
+    return (await (source === 0 ? fitting : heldOut).take(indices)).inputs;
+  }
+
+  put(side: Side, batch: number, state: Feeds): Promise<void> {
+    return this.shelf.put(`${side} ${batch}`, state);
+  }
+
+  clear(): Promise<void> {
+    return this.shelf.clear();
+  }
+
+  /** One source's states as samples, with `prefix` before their names. The setting must be `separable`. */
+  async asData(side: Side, source: number, fitSamples: number, prefix = ""): Promise<Dataset> {
+    const { batches } = this.setting;
+    const numbers = batchesWithin(this.setting, fitSamples).filter((at) => batches[at]!.source === source);
+    const { inputs } = (await this.setting.networkFor(1)).traces[this.stage]!;
+    const perBatch = batches[numbers[0]!]!.indices.length;
+    const data: Dataset = {
+      size: total(numbers.map((number) => batches[number]!.indices.length)),
+      labelled: false,
+      sampleTypes: prefixed(
+        prefix,
+        mapValues(inputs, ({ dtype, shape }) => ({ dtype, shape: shape.slice(1) })),
+      ),
+      take: async (indices) => {
+        const taken = mapValues(batchTypes(data, indices.length), ({ dtype, shape }) =>
+          allocate(dtype, shape),
+        );
+        const read = new Map<number, Feeds>();
+        for (const [to, index] of indices.entries()) {
+          const [number, row] = [numbers[Math.floor(index / perBatch)]!, index % perBatch];
+          read.set(number, read.get(number) ?? (await this.get(side, number)));
+          for (const [name, values] of Object.entries(read.get(number)!))
+            rawBytes(rowsOf(taken[prefix + name]!, to, to + 1)).set(rawBytes(rowsOf(values, row, row + 1)));
+        }
+        return { inputs: taken };
+      },
+    };
+    return data;
+  }
+}
+
+/** The samples of `first`, each with the inputs of its like in `second` too. */
+export const beside = (first: Dataset, second: Dataset): Dataset => ({
+  size: Math.min(first.size, second.size),
+  labelled: first.labelled,
+  sampleTypes: { ...first.sampleTypes, ...second.sampleTypes },
+  async take(indices) {
+    const batch = await first.take(indices);
+    return { ...batch, inputs: { ...batch.inputs, ...(await second.take(indices)).inputs } };
+  },
+});
+
+/** One stage as a model of its own, which takes that stage's states. */
+export const stageAlone = ({ model, networkFor }: Setting, index: number): Model => ({
+  ...model,
+  stages: async (types) => [(await networkFor(Object.values(types)[0]!.shape[0]!)).stages[index]!],
+});
