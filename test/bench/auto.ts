@@ -61,7 +61,9 @@ function compared(results, name, method, target, text) {
     (key) => results[`${name} ${key}`]?.[text],
   );
   const removed = `**${Math.round(100 * (1 - Math.log(ours / dense) / Math.log(theirs / dense)))}%**`;
-  const perplexities = [dense, theirs, ours].map((value) => value?.toFixed(value < 1000 ? 2 : 0) ?? "not run");
+  const perplexities = [dense, theirs, ours].map(
+    (value) => value?.toFixed(value < 1000 ? 2 : 0) ?? "not run",
+  );
   return [...perplexities, dense && theirs && ours ? removed : "-"];
 }
 
@@ -87,7 +89,9 @@ function publish(subjects, results) {
     ...Object.entries(BUDGETS).flatMap(([name, budgets]) =>
       budgets.map((minutes) => {
         const result = results[`${name} ${timed(minutes)} 2:4`];
-        const times = [result?.seconds, result?.cpuSeconds].map((time) => (time ? formatDuration(time) : "-"));
+        const times = [result?.seconds, result?.cpuSeconds].map((time) =>
+          time ? formatDuration(time) : "-",
+        );
         const quality = compared(results, name, timed(minutes), "2:4", "own").slice(2);
         return [name, formatDuration(60 * minutes), ...times, ...quality];
       }),

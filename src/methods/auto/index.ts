@@ -11,6 +11,7 @@ import { measureSensitivities, type Sensitivity, sharedOut, sharers } from "./se
 import { type Setting, settingOf } from "./setting";
 import { Shelf } from "./shelf";
 import { sweep } from "./sweep";
+import { peakTrainingBytes } from "./work";
 
 export const auto = wholeModel({
   id: "auto",
@@ -20,6 +21,7 @@ export const auto = wholeModel({
   needs: "training",
   targets: ["unstructured", "pattern"],
   options: OPTIONS,
+  memory: ({ layers }, settings) => peakTrainingBytes(layers, settings),
   objection(_model, _target, settings) {
     try {
       return void (settings && readGiven(settings));

@@ -1,11 +1,10 @@
 import { total } from "../../core/collections";
 import { sizeOf } from "../../core/tensor";
-import { weightCount } from "../../models/matrix";
 import { type Effort, type Given, type Length, readGiven, type Settings, type SolverId } from "./options";
 import type { Pace, WorkKind } from "./pace";
 import type { Setting } from "./setting";
 import type { Shelf } from "./shelf";
-import { blockStepWork, forwardWork, passWork, solveWork, stepWork } from "./work";
+import { blockStepWork, fitsTraining, forwardWork, passWork, solveWork, stepWork } from "./work";
 
 // With no clock, effort follows from counts of operations alone.
 const DISTILLATION_WORK = 3e13;
@@ -18,11 +17,10 @@ const SENSITIVITY_SHARE = 0.1;
 const SECOND_SWEEP_SHARE = 0.12;
 const SOLVER_SHARE = 0.45;
 
-const SENSITIVITY_TOKENS_IN_STEPS = 4;
+const SENSITIVITY_BATCHES = 4;
 const LEAST_STEPS = 3;
 const TRIAL_SHARE = 1 / 24;
 const LEAST_TRIAL_STEPS = 12;
-const TRAINING_BYTES_PER_WEIGHT = 16;
 /** Writing, reopening and running the output cost about this many operations a parameter. */
 const FINISHING_WORK = 2500;
 
@@ -39,8 +37,8 @@ export class Planner {
     private readonly pace?: Pace,
   ) {
     this.given = readGiven(settings);
-    const bytes = TRAINING_BYTES_PER_WEIGHT * total([...setting.targets.keys()].map(weightCount));
-    this.distils = setting.differentiable && bytes <= 1e9 * settings.trainingGigabytes;
+    this.distils =
+      setting.differentiable && setting.runsWhole && fitsTraining(setting.model.layers, settings);
   }
 
   timed<Result>(kind: WorkKind, operations: number, work: () => Promise<Result>): Promise<Result> {
@@ -54,9 +52,13 @@ export class Planner {
 
   sensitivitySamples(): number {
     const { setting, pace, given } = this;
-    if (!setting.differentiable || [...setting.targets.values()].every(({ kind }) => kind === "pattern"))
+    if (
+      !setting.differentiable ||
+      !setting.runsWhole ||
+      [...setting.targets.values()].every(({ kind }) => kind === "pattern")
+    )
       return 0;
-    const steps = Math.max(SENSITIVITY_TOKENS_IN_STEPS, Math.floor(this.stepsPerEpoch() / 8));
+    const steps = Math.max(SENSITIVITY_BATCHES, Math.floor(this.stepsPerEpoch() / 8));
     const affordable = pace
       ? (SENSITIVITY_SHARE * pace.left) / pace.secondsFor("training", stepWork(setting))
       : steps;
@@ -103,6 +105,7 @@ export class Planner {
     const { setting, pace } = this;
     const passing = setting.data.size * total(this.stagesToPrune().map((stage) => passWork(setting, stage)));
     const solving = solveWork(setting, "mosp", [...setting.targets.keys()]);
+    if (!setting.runsWhole) return false;
     if (!pace) return passing + solving <= CHEAP_SWEEP;
     const seconds = pace.secondsFor("pass", passing) + pace.secondsFor("mosp", solving);
     return seconds <= SECOND_SWEEP_SHARE * pace.left;
@@ -111,7 +114,7 @@ export class Planner {
   /** The length of distillation as it looks now. No steps, if too few could be afforded. */
   length(): Length {
     const { setting, pace, given } = this;
-    if (given.length && setting.differentiable) return structuredClone(given.length);
+    if (given.length && setting.differentiable && setting.runsWhole) return structuredClone(given.length);
     const epoch = this.stepsPerEpoch();
     const steps = pace
       ? (this.timeToSpend(pace) - 2 * this.judging(pace)) / pace.secondsFor("training", stepWork(setting))

@@ -1,4 +1,5 @@
 import { type BatchPlan, planBatches } from "../../calibration/batching";
+import { LongTables } from "../../calibration/tables";
 import { mapValues, range, total } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { Random } from "../../core/random";
@@ -26,6 +27,8 @@ export interface Setting extends ModelProblem {
   /** By stage: the layers to prune that it is the first to use, and the work of one sample's forward pass. */
   readonly stages: readonly { layers: readonly Layer[]; operations: number }[];
   readonly differentiable: boolean;
+  /** Whether the trainer can run the network from end to end, which takes its vocabulary's table whole. */
+  readonly runsWhole: boolean;
   /** Whether all that passes between stages can be cut into samples, which an ONNX graph need not allow. */
   readonly separable: boolean;
   networkFor(samples: number): Promise<Network>;
@@ -63,13 +66,14 @@ export async function settingOf(problem: ModelProblem): Promise<Setting> {
     ...problem,
     fitting,
     heldOut,
-    batches: planBatches(model, single.traces, [fitting, heldOut]),
+    batches: planBatches(model, single.traces, [fitting, heldOut], runtime),
     batchSize: Math.min(batchSize, Math.ceil(fitting.size / 4)),
     stages: single.traces.map((trace, index) => ({
       layers: [...targets.keys()].filter((layer) => users.get(layer) === index),
       operations: total(dependencies(Object.values(trace.outputs)).map(operationsIn)),
     })),
     differentiable: isDifferentiable(problem, single),
+    runsWhole: single.traces.every((trace) => new LongTables(model, trace).names.length === 0),
     separable: isSeparable(single, await networkFor(2)),
     networkFor,
   };

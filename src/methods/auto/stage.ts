@@ -1,4 +1,5 @@
 import { Activations } from "../../calibration/activations";
+import { LongTables } from "../../calibration/tables";
 import { mapValues } from "../../core/collections";
 import type { Tensor } from "../../core/tensor";
 import { type Feeds, Program } from "../../graph";
@@ -24,11 +25,16 @@ export interface Passage {
 export async function advance(setting: Setting, passage: Passage, side: Side): Promise<void> {
   const { from, to, batches, parameters } = passage;
   if (!to) return;
-  const programs = new Map<number, Program>();
+  const programs = new Map<number, Pick<Program, "run">>();
   for (const batch of batches) {
     const size = setting.batches[batch]!.indices.length;
-    const { outputs } = (await setting.networkFor(size)).traces[from.stage]!;
-    programs.set(size, programs.get(size) ?? new Program(setting.runtime, Object.values(outputs)));
+    const trace = (await setting.networkFor(size)).traces[from.stage]!;
+    const { outputs } = trace;
+    if (!programs.has(size))
+      programs.set(
+        size,
+        new LongTables(setting.model, trace).program(setting.runtime, Object.values(outputs)),
+      );
     const results = await programs.get(size)!.run({ ...parameters[side], ...(await from.get(side, batch)) });
     await to.put(
       side,

@@ -1,4 +1,5 @@
-import { requireFinite } from "../../calibration/pass";
+import { requireFinite } from "../../calibration/finite";
+import { LongTables } from "../../calibration/tables";
 import { mapValues, total } from "../../core/collections";
 import { withChanges } from "../../models/changes";
 import { matrixOf, storedOf } from "../../models/matrix";
@@ -50,7 +51,9 @@ export async function sweep(
   const warnings: string[] = [];
 
   async function pass(from: States, to: States | undefined, effort?: Effort): Promise<string[]> {
-    const names = [...(await setting.networkFor(1)).traces[from.stage]!.parameters.keys()];
+    const trace = (await setting.networkFor(1)).traces[from.stage]!;
+    const onDisk = new LongTables(model, trace).names;
+    const names = [...trace.parameters.keys()].filter((name) => !onDisk.includes(name));
     const dense = mapValues(await readParameters(model.weights, names), (value, name) =>
       requireFinite(name, value),
     );

@@ -1,7 +1,8 @@
-import { total } from "../../core/collections";
+import { groupBy, total } from "../../core/collections";
+import { weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import { solverFor } from "./fit";
-import type { SolverId } from "./options";
+import type { Settings, SolverId } from "./options";
 import type { Setting } from "./setting";
 
 // Work is counted in operations. The planner learns what each kind costs in seconds.
@@ -28,3 +29,17 @@ export const blockStepWork = ({ stages, batchSize }: Setting, stage: number): nu
 
 /** A step of distillation, in which the teacher runs too. */
 export const stepWork = (setting: Setting): number => 4 * setting.batchSize * forwardWork(setting);
+
+/** A weight, its gradient and two moments. */
+const trainingBytes = (layers: readonly Layer[]) => 16 * total(layers.map(weightCount));
+
+export const fitsTraining = (layers: readonly Layer[], { trainingGigabytes }: Settings): boolean =>
+  trainingBytes(layers) <= 1e9 * trainingGigabytes;
+
+/** For training all the layers, or else the largest block's. */
+export function peakTrainingBytes(layers: readonly Layer[], settings: Settings): number {
+  if (settings.steps > 0 || (settings.steps < 0 && fitsTraining(layers, settings)))
+    return trainingBytes(layers);
+  if (settings.blockSteps === "0") return 0;
+  return Math.max(...[...groupBy(layers, ({ block, name }) => block ?? name).values()].map(trainingBytes));
+}
