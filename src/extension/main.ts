@@ -1,5 +1,6 @@
 import type * as vscode from "vscode";
 import { registerConfigFeatures } from "./config/register";
+import { registerCudaSetUp } from "./cuda/register";
 import { registerDoctor } from "./engine/doctor";
 import { registerJobStatus } from "./engine/status";
 import { registerGettingStarted } from "./getting-started";
@@ -15,6 +16,7 @@ import { registerModelMenus } from "./workspace/menus";
 const FEATURES = [
   registerJobStatus,
   registerDoctor,
+  registerCudaSetUp,
   registerModelMenus,
   registerConfigFeatures,
   registerRecipeFeatures,

@@ -16,12 +16,15 @@ function read<Value>(key: string, near?: string): Value | undefined {
 export class Settings {
   /** For the `resources` of any request. */
   resources(): Resources {
-    const gigabytes = read<number>("memoryBudgetGB");
+    const bytes = (key: string) => Math.round((read<number>(key) ?? 0) * BYTES_PER_GB) || undefined;
+    const indices = read<number[]>("deviceIndex");
     const device = read<Resources["device"]>("device");
     return {
       device: device === "auto" ? undefined : device,
       threads: read("threads"),
-      memoryBudget: gigabytes && Math.round(gigabytes * BYTES_PER_GB),
+      memoryBudget: bytes("memoryBudgetGB"),
+      deviceIndex: indices?.length ? indices : undefined,
+      deviceMemory: bytes("deviceMemoryGB"),
     };
   }
 

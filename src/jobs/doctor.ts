@@ -2,12 +2,23 @@ import { availableParallelism, totalmem } from "node:os";
 import { UserError } from "../core/errors";
 import { chooseDevice, probe } from "../runtime/devices";
 import { DEVICES, loadBinding } from "../runtime/session";
+import type { JobReporter } from "./context";
+import { installProvider } from "./cuda/install";
+import { cudaPieces, type Piece } from "./cuda/pieces";
+import { matchingProvider } from "./cuda/provider";
+import { type SelfTest, selfTest } from "./cuda/self-test";
 import type { Diagnosis } from "./reports";
 import type { Resources } from "./requests";
 import { VERSION } from "./version";
 
+export interface Checkup extends Diagnosis {
+  cuda: Piece[];
+  /** One for each GPU device that works. */
+  selfTests: SelfTest[];
+}
+
 /** What this machine can run. A device named in `resources` must be among it. */
-export async function doctor({ resources }: { resources?: Resources }): Promise<Diagnosis> {
+export async function doctor({ resources = {} }: { resources?: Resources }): Promise<Checkup> {
   const machine = {
     sparselens: VERSION,
     node: process.versions.node,
@@ -21,15 +32,38 @@ export async function doctor({ resources }: { resources?: Resources }): Promise<
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     const { problem, fix } = error;
-    return {
-      ...machine,
-      onnxRuntime: null,
-      devices: DEVICES.map((device) => ({ device, available: false, problem, fix })),
-      auto: null,
-    };
+    const devices = DEVICES.map((device) => ({ device, available: false, problem, fix }));
+    return { ...machine, onnxRuntime: null, devices, auto: null, cuda: [], selfTests: [] };
   }
-  if (resources?.device) await chooseDevice(resources.device);
-  const devices = [];
-  for (const device of DEVICES) devices.push(await probe(device));
-  return { ...machine, onnxRuntime, devices, auto: await chooseDevice("auto") };
+  const [index] = [resources.deviceIndex].flat();
+  if (resources.device) await chooseDevice(resources.device, index);
+  const [devices, selfTests]: [Checkup["devices"], SelfTest[]] = [[], []];
+  for (const device of DEVICES) {
+    devices.push(await probe(device, index));
+    if (device === "cpu" || !devices.at(-1)!.available) continue;
+    selfTests.push(
+      await selfTest({ device, threads: 1, deviceIndex: device === "cuda" ? index : undefined }),
+    );
+  }
+  const [auto, cuda] = [await chooseDevice("auto", index), await cudaPieces(matchingProvider())];
+  return { ...machine, onnxRuntime, devices, auto, cuda, selfTests };
+}
+
+export interface SetUpCudaRequest {
+  /** The service index of another NuGet feed, such as a mirror. */
+  feed?: string;
+  /** Fetch the libraries even if they are there. */
+  force?: boolean;
+}
+
+/** Fetches the provider libraries, even where there is no GPU, as on a cluster's login node. Then checks everything. */
+export async function setUpCuda({ feed, force }: SetUpCudaRequest, reporter: JobReporter): Promise<Checkup> {
+  const provider = matchingProvider();
+  const pieces = await cudaPieces(provider);
+  const missing = (kind: Piece["kind"]) => pieces.find((piece) => piece.kind === kind)?.fix;
+  const unsupported = missing("platform");
+  if (unsupported) throw new UserError({ problem: "CUDA cannot be set up here.", fix: unsupported });
+  if (force || missing("provider"))
+    await installProvider({ ...provider, feed: feed ?? provider.feed }, reporter);
+  return doctor({});
 }

@@ -32,13 +32,26 @@ function itemOf(completion: Completion, range: vscode.Range, index: number): vsc
   };
 }
 
-function lenses({ uri }: vscode.TextDocument, { runs, problems }: RecipePreview): vscode.CodeLens[] {
+function lenses(document: vscode.TextDocument, { runs, problems }: RecipePreview): vscode.CodeLens[] {
+  const { uri } = document;
+  const run = (title: string) => topLens({ title, command: "sparselens.runRecipe", arguments: [uri] });
   if (runs.length === 0) {
+    if (!problems.some(({ severity }) => severity === "error"))
+      return [run("$(cloud-download) Download and run")];
     const title = `$(error) ${plural(problems.length, "problem")} to fix before this can run`;
     return [topLens({ title, command: "editor.action.marker.next" })];
   }
   return [
-    topLens({ title: describeWork(runs), command: "sparselens.runRecipe", arguments: [uri] }),
+    run(describeWork(runs)),
+    ...(/^slurm:/m.test(document.getText())
+      ? [
+          topLens({
+            title: "$(server) Submit to Slurm",
+            command: "sparselens.submitRecipe",
+            arguments: [uri],
+          }),
+        ]
+      : []),
     topLens({
       title: `$(open-preview) Preview: ${describeForecast(runs)}`,
       command: "sparselens.previewRecipe",

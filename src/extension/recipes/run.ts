@@ -20,7 +20,7 @@ async function consent(runs: readonly RunPreview[]): Promise<RunRecipeRequest["f
     if (!(await vscode.window.showWarningMessage(message, { modal: true, detail }, action)))
       throw new Cancelled();
   };
-  if (runs.every(({ status }) => status === "finished")) {
+  if (runs.length > 0 && runs.every(({ status }) => status === "finished")) {
     await confirm("This recipe's results are up to date.", "Running it again replaces them.", "Run Again");
     return true;
   }
@@ -36,13 +36,13 @@ async function consent(runs: readonly RunPreview[]): Promise<RunRecipeRequest["f
   return "outdated";
 }
 
-/** Saves the recipe, queues what is left of it, and says how it went. */
-export async function runRecipe(
-  { engine, runs, settings }: Services,
+/** Saves and checks the recipe, and asks about what it would replace. May throw Cancelled. */
+export async function approvedRequest(
+  { engine }: Services,
   document: vscode.TextDocument,
-): Promise<void> {
+): Promise<RunRecipeRequest> {
   requireTrust();
-  if (document.isDirty && !(await document.save())) return;
+  if (document.isDirty && !(await document.save())) throw new Cancelled();
   const name = path.basename(document.fileName);
   const preview = await engine.ask("previewRecipe", draftOf(document));
   const fault = preview.problems.find(({ severity }) => severity === "error");
@@ -50,11 +50,14 @@ export async function runRecipe(
     const line = document.positionAt(fault.start).line + 1;
     throw new UserError({ problem: `${name}, line ${line}: ${fault.problem}`, fix: fault.fix });
   }
-  const request = {
-    recipe: document.fileName,
-    force: await consent(preview.runs),
-    defaultResources: settings.resources(),
-  };
+  return { recipe: document.fileName, force: await consent(preview.runs) };
+}
+
+/** Queues what is left of the recipe, and says how it went. */
+export async function runRecipe(services: Services, document: vscode.TextDocument): Promise<void> {
+  const { engine, runs, settings } = services;
+  const name = path.basename(document.fileName);
+  const request = { ...(await approvedRequest(services, document)), defaultResources: settings.resources() };
   const result = await engine.run("run", request, { title: `Running ${name}` }).finally(() => runs.refresh());
   const finished = [];
   for (const record of result.runs) finished.push(await runs.add(record));

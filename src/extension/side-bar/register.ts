@@ -1,5 +1,6 @@
 import * as vscode from "vscode";
 import type { Services } from "../services";
+import { registerSlurm } from "../slurm/register";
 import { modelRows } from "./model-rows";
 import { noteRows } from "./note-rows";
 import { runRows } from "./run-rows";
@@ -12,10 +13,12 @@ export function registerSideBar(services: Services): void {
 
   tree("models", modelRows, models.onDidChange, runs.onDidChange);
   tree("notes", noteRows, notes.onDidChange, runs.onDidChange);
-  const runTree = tree("runs", runRows, runs.onDidChange, engine.onDidChangeJobs);
+  const slurm = registerSlurm(services);
+  const changes = [runs.onDidChange, engine.onDidChangeJobs, slurm.onDidChange];
+  const runTree = tree("runs", () => runRows(services, slurm), ...changes);
 
   commands.register("sparselens.refresh", () =>
-    Promise.all([models, runs, notes].map((index) => index.refresh())),
+    Promise.all([models, runs, notes, slurm].map((index) => index.refresh())),
   );
   commands.register("sparselens.compareSelectedRuns", () => {
     const selected = runTree.selection.flatMap(({ run }) => run ?? []);

@@ -1,14 +1,24 @@
 import { formatBytes, formatDuration, formatShare } from "../../core/humanize";
+import { isActive } from "../../jobs/slurm/states";
 import type { QueuedJob } from "../engine/job-queue";
 import { describeRun, type Run, scoreChanges, type UnfinishedRun } from "../runs/run";
 import type { Services } from "../services";
+import type { SlurmWatch } from "../slurm/watch";
 import { displayPath } from "../workspace/folders";
+import { slurmRow } from "./slurm-rows";
 import { icon, onClick, type Row } from "./tree";
 
 /** What is running or waiting, then what was interrupted, then what is finished. */
-export async function runRows({ runs, engine }: Services): Promise<Row[]> {
-  const [unfinished, finished] = await Promise.all([runs.unfinished(engine.jobs), runs.all()]);
-  return [...engine.jobs.map(jobRow), ...unfinished.map(unfinishedRow), ...finished.map(finishedRow)];
+export async function runRows({ runs, engine }: Services, slurm: SlurmWatch): Promise<Row[]> {
+  const submitted = slurm.unfinished();
+  const busy = [...engine.jobs, ...submitted.flatMap(({ tasks }) => tasks.filter(isActive))];
+  const [unfinished, finished] = await Promise.all([runs.unfinished(busy), runs.all()]);
+  return [
+    ...engine.jobs.map(jobRow),
+    ...submitted.map(slurmRow),
+    ...unfinished.map(unfinishedRow),
+    ...finished.map(finishedRow),
+  ];
 }
 
 const jobRow = (job: QueuedJob, place: number): Row & { job: QueuedJob } => ({

@@ -3,9 +3,13 @@ import path from "node:path";
 import { groupBy } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
+import { isHubAddress } from "../../hub/reference";
+import type { Resolving } from "../../hub/resolve";
 import type { Layer, Model } from "../../models/model";
 import { openModel } from "../../models/open";
+import { silentJob } from "../context";
 import { type Destination, destinationOf, requireWritable } from "../destination";
+import { withLocalPaths } from "../hub-ids";
 import { matchLayers } from "../patterns";
 import { needsData, planStep, type StepPlan } from "../plan";
 import type { PruneStep } from "../requests";
@@ -29,7 +33,7 @@ export interface CheckedRun extends RecipeRun {
 }
 
 export interface Checked extends Omit<Reading, "runs"> {
-  /** Empty if any problem is an error. */
+  /** Empty if any problem is an error. While typing, without those whose hub files are not yet cached. */
   runs: CheckedRun[];
 }
 
@@ -104,10 +108,12 @@ function checkFiles({ document, runs }: Reading, folder: string, findings: Findi
     textsAt(document, place).forEach((written, index) => {
       const file = resolvePath(folder, written);
       const fix = "Paths are relative to the recipe.";
-      if (!existsSync(file))
+      if (!isHubAddress(file) && !existsSync(file))
         findings.add({ path: [...place, index], problem: `${file} does not exist.`, fix });
     });
   }
+  if (runs.some(({ request }) => isHubAddress(request.out)))
+    findings.add({ path: ["output"], problem: "The output cannot be a hub id.", fix: "Name a path." });
   const inputs = new Set(runs.map(({ request }) => request.model));
   const clash = runs.find(({ request }) => request.out !== request.model && inputs.has(request.out));
   if (clash) {
@@ -118,13 +124,29 @@ function checkFiles({ document, runs }: Reading, folder: string, findings: Findi
 
 export const isError = ({ severity }: TextProblem): boolean => severity === "error";
 
-export async function checkRecipe({ recipe, text }: Draft): Promise<Checked> {
+/** Nothing is downloaded until a recipe is run. */
+export const WHILE_TYPING: Resolving = { reporter: silentJob, offline: true };
+
+/** The run with its hub ids as paths in the cache. While typing, one that is not there yet is no mistake. */
+async function located(run: RecipeRun, resolving: Resolving, findings: Findings): Promise<RecipeRun[]> {
+  const { model, data, evaluation } = run.request;
+  const inputs = { model: [model], calibration: data?.files, evaluation: evaluation?.files };
+  const key = Object.entries(inputs).find(([, files]) => files?.some(isHubAddress))?.[0];
+  if (!key) return [run];
+  const locate = () => withLocalPaths("prune", run.request, resolving);
+  const request = await findings.at([key], locate, resolving.offline ? "warning" : undefined);
+  return request ? [{ ...run, request }] : [];
+}
+
+export async function checkRecipe({ recipe, text }: Draft, resolving = WHILE_TYPING): Promise<Checked> {
   const reading = readRecipe(text, recipe);
   if (reading.problems.length > 0) return { ...reading, runs: [] };
   const findings = new Findings(reading.document);
   const runs: CheckedRun[] = [];
   checkFiles(reading, path.dirname(recipe), findings);
-  const byModel = [...groupBy(reading.runs, ({ request }) => request.model)];
+  const local: RecipeRun[] = [];
+  for (const run of reading.runs) local.push(...(await located(run, resolving, findings)));
+  const byModel = [...groupBy(local, ({ request }) => request.model)];
   for (const [index, [file, group]] of byModel.entries()) {
     const model = await findings.at(["model", index], () => openModel(file));
     for (const run of model ? group : []) {

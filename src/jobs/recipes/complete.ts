@@ -7,7 +7,7 @@ import type { Layer } from "../../models/model";
 import type { Description, Span } from "../text";
 import { keysAt, type Typing, typingAt } from "./cursor";
 import { describeKey, describeLayers, describeMethod, layersIn, outlineIn } from "./describe";
-import { resolvePath } from "./expand";
+import { MODEL_EXTENSION, resolvePath } from "./expand";
 import { matching, patternsFor } from "./layer-patterns";
 import type { Outline } from "./outline";
 import type { Draft } from "./read";
@@ -28,7 +28,7 @@ const scalar = (text: string) => stringify([text], { collectionStyle: "flow" }).
 
 function keyCompletion(key: string, outline: Outline, indent: string | undefined): Completion {
   const opensList = Object.keys(outline.item?.keys ?? {}).length > 0;
-  const opensMap = key === "options" || key === "resources";
+  const opensMap = ["options", "resources", "slurm"].includes(key);
   const rest = opensList ? `\n${indent}  - ` : opensMap ? `\n${indent}  ` : " ";
   const text = indent === undefined ? key : `${key}:${rest}`;
   const continues =
@@ -83,7 +83,7 @@ async function completionsAt(cursor: Typing, { recipe }: Draft): Promise<Complet
     case "layers":
       return layerCompletions(await layersIn(cursor, recipe));
     case "model":
-      return pathCompletions(recipe, cursor.word, /\.(gguf|onnx)$/i);
+      return pathCompletions(recipe, cursor.word, MODEL_EXTENSION);
     case "data":
       return pathCompletions(recipe, cursor.word, /^(?!.*\.sparselens\.ya?ml$)/);
     case undefined:

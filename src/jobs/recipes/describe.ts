@@ -2,6 +2,7 @@ import path from "node:path";
 import { UserError } from "../../core/errors";
 import { formatCount, plural } from "../../core/humanize";
 import { total } from "../../core/collections";
+import { localModel } from "../../hub/resolve";
 import type { Method } from "../../methods/method";
 import { describeOption } from "../../methods/options";
 import { METHODS } from "../../methods/registry";
@@ -9,6 +10,7 @@ import { weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import { openModel } from "../../models/open";
 import type { Description, Span } from "../text";
+import { WHILE_TYPING } from "./check";
 import { type Cursor, cursorAt } from "./cursor";
 import { resolvePath } from "./expand";
 import { matching } from "./layer-patterns";
@@ -81,7 +83,8 @@ export async function layersIn(
   const [model] = textsAt(document, ["model"]);
   if (!model) return [];
   try {
-    return (await openModel(resolvePath(path.dirname(recipe), model))).layers;
+    const written = resolvePath(path.dirname(recipe), model);
+    return (await openModel(await localModel(written, WHILE_TYPING))).layers;
   } catch (error) {
     if (error instanceof UserError) return [];
     throw error;

@@ -2,6 +2,7 @@ import { homedir } from "node:os";
 import path from "node:path";
 import { UserError } from "../../core/errors";
 import type { DataOptions } from "../../data/dataset";
+import { isHubAddress } from "../../hub/reference";
 import type { OptionValue } from "../../methods/options";
 import { findMethod } from "../../methods/registry";
 import { parseTarget } from "../../methods/target";
@@ -18,10 +19,11 @@ export interface RecipeRun {
   request: PruneRequest;
 }
 
-const MODEL_EXTENSION = /\.(gguf|onnx)$/i;
+export const MODEL_EXTENSION = /\.(gguf|onnx|packed)$/i;
 
+/** A hub id, which a recipe always spells with `hf://`, stays as it is. */
 export const resolvePath = (folder: string, written: string): string =>
-  path.resolve(folder, written.replace(/^~(?=[/\\])/, homedir));
+  isHubAddress(written) ? written : path.resolve(folder, written.replace(/^~(?=[/\\])/, homedir));
 
 const named = (name: string) => (value: OptionValue) => `${name}=${value}`;
 

@@ -49,7 +49,7 @@ function wrongType(path: Path, given: unknown, expected: string[]): Fault {
 
 function unknownKey(parent: Path, key: string): Fault {
   const fault = { path: [...parent, key], inKey: true, problem: `There is no key "${key}" here.` };
-  const home = ([[], ["steps", 0], ["calibration"], ["resources"]] as Path[]).find((place) =>
+  const home = ([[], ["steps", 0], ["calibration"], ["resources"], ["slurm"]] as Path[]).find((place) =>
     outlineAt([...place, key]),
   );
   if (home) return { ...fault, fix: `Move it ${home.length > 0 ? `under ${home[0]}` : "to the top level"}.` };

@@ -28,12 +28,16 @@ export class Findings {
   }
 
   /** The result, or undefined with the refusal blamed on `path`. */
-  async at<Result>(path: Path, work: () => Result | Promise<Result>): Promise<Result | undefined> {
+  async at<Result>(
+    path: Path,
+    work: () => Result | Promise<Result>,
+    severity?: Fault["severity"],
+  ): Promise<Result | undefined> {
     try {
       return await work();
     } catch (error) {
       if (!(error instanceof UserError)) throw error;
-      this.add({ path, problem: error.problem, fix: error.fix });
+      this.add({ path, severity, problem: error.problem, fix: error.fix });
       return undefined;
     }
   }

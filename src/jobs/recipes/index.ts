@@ -1,3 +1,4 @@
+import { SLURM_JOBS } from "../slurm";
 import { completeRecipe } from "./complete";
 import { describeInRecipe } from "./describe";
 import { previewRecipe } from "./preview";
@@ -11,4 +12,5 @@ export const RECIPE_JOBS = {
   describeInRecipe,
   recipesOfModel,
   setLayerTarget,
+  ...SLURM_JOBS,
 };

@@ -7,10 +7,16 @@ import { readText } from "../../formats/text";
 import { type JobReporter, silentJob } from "../context";
 import { prune } from "../prune";
 import { prepare } from "../prune/prepare";
+import { Shared } from "../prune/shared";
 import type { RunRecord } from "../reports";
 import type { PruneRequest, Resources } from "../requests";
-import { type CheckedRun, checkRecipe, isError } from "./check";
+import { recordPathOf } from "../run-record";
+import type { SlurmOptions } from "../slurm/options";
+import { gpusFor, type PruneElsewhere, runAcrossGpus } from "./across-gpus";
+import { type Checked, type CheckedRun, checkRecipe, isError } from "./check";
+import type { RecipeRun } from "./expand";
 import { refusal } from "./read";
+import type { Recipe } from "./schema";
 
 export interface RunRecipeRequest {
   recipe: string;
@@ -37,7 +43,7 @@ const merged = (...layers: (Resources | undefined)[]): Resources =>
       .filter(([, value]) => (value ?? "auto") !== "auto"),
   );
 
-async function readChecked(recipe: string): Promise<CheckedRun[]> {
+async function readChecked(recipe: string, reporter: JobReporter): Promise<Checked> {
   if (!statSync(recipe, { throwIfNoEntry: false })?.isFile()) {
     throw new UserError({
       problem: `There is no recipe file at ${recipe}.`,
@@ -45,9 +51,9 @@ async function readChecked(recipe: string): Promise<CheckedRun[]> {
     });
   }
   const text = await readText(recipe);
-  const { runs, problems } = await checkRecipe({ recipe, text });
-  if (runs.length === 0) throw refusal(problems.filter(isError), text, recipe);
-  return runs;
+  const checked = await checkRecipe({ recipe, text }, { reporter });
+  if (checked.runs.length === 0) throw refusal(checked.problems.filter(isError), text, recipe);
+  return checked;
 }
 
 function refuseOutdated(runs: readonly CheckedRun[]): void {
@@ -63,22 +69,25 @@ function refuseOutdated(runs: readonly CheckedRun[]): void {
   });
 }
 
-/** Loads each distinct choice of data once, so that the last run's bad data stops the first. */
-async function requireLoadable(requests: readonly PruneRequest[]): Promise<void> {
-  const keyOf = ({ model, data, evaluation }: PruneRequest) => JSON.stringify([model, data, evaluation]);
-  // The first run checks its own before it does any work.
-  const [, ...later] = groupBy(requests, keyOf).values();
-  for (const [request] of later) await prepare(request!, silentJob);
+export interface PlannedRun extends RecipeRun {
+  /** Where its run record goes. */
+  record: string;
+  /** Its record, if it is finished and need not be repeated. */
+  earlier?: RunRecord;
 }
 
-/** Checks every run, then carries out in order those that are not finished. */
-export async function runRecipe(given: RunRecipeRequest, reporter: JobReporter): Promise<RecipeResult> {
+/** Checks every run against its model and its output, and settles its resources. */
+export async function planRecipe(
+  given: RunRecipeRequest,
+  reporter: JobReporter,
+): Promise<{ recipe: string; runs: PlannedRun[]; slurm?: SlurmOptions }> {
   const { dryRun, force } = given;
   const recipe = path.resolve(given.recipe);
-  const checked = await readChecked(recipe);
-  if (!dryRun && !force) refuseOutdated(checked);
-  const runs = checked.map(({ label, request, status }) => ({
+  const checked = await readChecked(recipe, reporter);
+  if (!dryRun && !force) refuseOutdated(checked.runs);
+  const runs = checked.runs.map(({ label, request, status, destination }) => ({
     label,
+    record: recordPathOf(destination.path, destination.format),
     earlier: status.kind === "finished" && force !== true && !dryRun ? status.record : undefined,
     request: {
       ...request,
@@ -87,8 +96,17 @@ export async function runRecipe(given: RunRecipeRequest, reporter: JobReporter):
       resources: merged(given.defaultResources, request.resources, given.resources),
     },
   }));
-  await requireLoadable(runs.filter(({ earlier }) => !earlier).map(({ request }) => request));
+  return { recipe, runs, slurm: (checked.document.toJS() as Recipe).slurm };
+}
 
+/** One request for each distinct choice of data. Loading those lets the last run's bad data stop the first. */
+export function byData(runs: readonly RecipeRun[]): PruneRequest[] {
+  const keyOf = ({ request }: RecipeRun) => JSON.stringify([request.model, request.data, request.evaluation]);
+  return [...groupBy(runs, keyOf).values()].map(([first]) => first!.request);
+}
+
+async function runInTurn(runs: readonly PlannedRun[], reporter: JobReporter): Promise<RunRecord[]> {
+  const shared = runs.filter(({ earlier }) => !earlier).length > 1 ? Shared.forSweep() : Shared.NOTHING;
   const records: RunRecord[] = [];
   for (const [index, { label, earlier, request }] of runs.entries()) {
     const place = runs.length > 1 ? `Run ${index + 1} of ${runs.length}: ` : "";
@@ -96,7 +114,24 @@ export async function runRecipe(given: RunRecipeRequest, reporter: JobReporter):
     else if (place) reporter.info(place + label);
     const progress: JobReporter["progress"] = (phase, done, total) =>
       reporter.progress(place + phase, done, total);
-    records.push(earlier ?? (await prune(request, { ...reporter, progress })));
+    records.push(earlier ?? (await prune(request, { ...reporter, progress }, shared)));
   }
-  return { recipe, runs: records };
+  return records;
+}
+
+/** Checks every run, then carries out those that are not finished: in order, or one on each of several GPUs. */
+export async function runRecipe(
+  given: RunRecipeRequest,
+  reporter: JobReporter,
+  elsewhere?: PruneElsewhere,
+): Promise<RecipeResult> {
+  const { recipe, runs } = await planRecipe(given, reporter);
+  const left = runs.filter(({ earlier }) => !earlier);
+  // The first run checks its own data before it does any work.
+  for (const request of byData(left).slice(1)) await prepare(request, silentJob);
+
+  const gpus = elsewhere && left.length > 1 && !given.dryRun ? await gpusFor(left[0]!.request.resources) : [];
+  if (gpus.length === 0) return { recipe, runs: await runInTurn(runs, reporter) };
+  const made = await runAcrossGpus(left, gpus, elsewhere!, reporter);
+  return { recipe, runs: runs.map((run) => run.earlier ?? made[left.indexOf(run)]!) };
 }

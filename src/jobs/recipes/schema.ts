@@ -4,6 +4,7 @@ import { METHODS } from "../../methods/registry";
 import { parseTarget } from "../../methods/target";
 import { FORMATS, PRECISIONS } from "../../models/model";
 import { BUDGETS } from "../requests";
+import { SLURM_OPTIONS } from "../slurm/options";
 
 // Version 1 of `*.sparselens.yaml`. Users keep these files, so keys may be added, never changed or removed.
 // The descriptions are what the editor shows in hovers and completions.
@@ -96,7 +97,7 @@ const data = z.union([files, dataSettings]).optional();
 export const RECIPE = z.strictObject({
   version: z.literal(VERSION).describe("The version of the recipe format."),
   model: sweepable(text.meta({ names: "model" })).describe(
-    "A Hugging Face folder, a .gguf or an .onnx file, relative to this recipe. It is never changed.",
+    "A Hugging Face folder, a .gguf, .onnx or .packed file, relative to this recipe, or hf://owner/name. It is never changed.",
   ),
   output: text.describe("Where the pruned model goes. Each run of a sweep adds its values to this name."),
   format: z.enum(FORMATS).optional().describe("The output's format. By default, the model's own."),
@@ -115,9 +116,16 @@ export const RECIPE = z.strictObject({
         .min(0)
         .optional()
         .describe("Bytes of calibration activations to hold in memory. The rest spill to disk."),
+      deviceIndex: oneOrMore(z.int().min(0))
+        .optional()
+        .describe("Which CUDA GPUs to use. A sweep runs a worker on each, and by default uses all."),
+      deviceMemory: z.number().min(1).optional().describe("Bytes of GPU memory that each run may use."),
     })
     .optional()
     .describe("What the runs may use. Command-line flags override these."),
+  slurm: SLURM_OPTIONS.optional().describe(
+    "What each run asks of Slurm, when the recipe is submitted there.",
+  ),
 });
 
 export type Recipe = z.infer<typeof RECIPE>;

@@ -1,6 +1,7 @@
 import path from "node:path";
 import { Document, isScalar, visit, type YAMLMap } from "yaml";
 import type { DataOptions } from "../../data/dataset";
+import { isHubAddress } from "../../hub/reference";
 import type { PruneRequest, PruneStep, TargetText } from "../requests";
 
 // The editor imports this file, so it must stay clear of the schema and the methods.
@@ -17,6 +18,7 @@ const SECTIONS: Record<string, string> = {
 
 /** Relative, so that the recipe can move with its project, unless the two share only the root. */
 export function pathFrom(folder: string, file: string): string {
+  if (isHubAddress(file)) return file;
   const relative = path.relative(folder, file);
   const topOf = (place: string) => path.resolve(place).split(path.sep, 2).join();
   const written = topOf(folder) === topOf(file) ? relative || "." : path.resolve(file);

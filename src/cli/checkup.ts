@@ -1,0 +1,27 @@
+import type { SelfTest } from "../jobs/cuda/self-test";
+import type { Checkup } from "../jobs/doctor";
+import { renderDiagnosis } from "./render";
+import { fields, paragraphs } from "./table";
+
+const section = (title: string, rows: [name: string, text: string][]) =>
+  rows.length > 0 ? `${title}\n${fields(Object.fromEntries(rows)).replace(/^/gm, "  ")}` : undefined;
+
+const renderSelfTest = ({ device, passed, tolerance, checks }: SelfTest) =>
+  section(
+    `Self-test of ${device}: ${passed ? "passed" : "FAILED"} (differences from the CPU may reach ${tolerance.toExponential()})`,
+    checks.map((check) => [
+      check.name,
+      `${check.passed ? "" : "FAILED: "}${check.problem ?? check.difference!.toExponential(1)}`,
+    ]),
+  );
+
+/** Plain text, fit to paste into a bug report. */
+export const renderCheckup = (checkup: Checkup): string =>
+  paragraphs(
+    renderDiagnosis(checkup),
+    section(
+      "What CUDA needs",
+      checkup.cuda.map(({ name, found, fix }) => [name, found ?? `MISSING. ${fix}`]),
+    ),
+    ...checkup.selfTests.map(renderSelfTest),
+  );
