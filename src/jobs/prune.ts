@@ -6,6 +6,7 @@ import { openModel } from "../models/open";
 import type { Runtime } from "../runtime/runtime";
 import { compactForms } from "./compact";
 import { type JobReporter, keeping } from "./context";
+import { publish } from "./destination";
 import { estimate } from "./prune/estimate";
 import { prepare, type Prepared } from "./prune/prepare";
 import {
@@ -20,7 +21,7 @@ import { damageWarning, scoreBoth } from "./prune/scores";
 import { Shared } from "./prune/shared";
 import { runSteps } from "./prune/steps";
 import { fingerprintOf, Workspace } from "./prune/workspace";
-import { publish, stage } from "./publish";
+import { stage } from "./publish";
 import type { RunRecord } from "./reports";
 import type { PruneRequest } from "./requests";
 import { withRuntime } from "./resources";
