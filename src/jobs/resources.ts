@@ -7,7 +7,7 @@ import type { JobReporter } from "./context";
 import type { Resources } from "./requests";
 
 /** Small, so that memory does not grow with the data. The system keeps spilled files in whatever memory is spare. */
-export const DEFAULT_MEMORY_BUDGET = 64 << 20;
+export const DEFAULT_MEMORY_BUDGET = 32 << 20;
 
 export const spillOf = (folder: string, resources: Resources = {}): Spill => ({
   folder: path.join(folder, "activations"),

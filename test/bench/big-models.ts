@@ -23,9 +23,9 @@ const SCALES = {
 };
 
 const CASES = {
-  base: { name: "A small model", sizes: small(2), data: [24, 256] },
-  layers: { name: "Ten times its layers", sizes: small(20), data: [24, 256], ...SCALES },
-  tokens: { name: "Ten times its tokens", sizes: small(2), data: [240, 256], ...SCALES },
+  base: { name: "A small model", sizes: small(2), data: [16, 256] },
+  layers: { name: "Ten times its layers", sizes: small(20), data: [16, 256], ...SCALES },
+  tokens: { name: "Ten times its tokens", sizes: small(2), data: [160, 256], ...SCALES },
   table: {
     name: "A table of 2.1 GB",
     sizes: llama(1, 512, 1024, 8, 8, 1_024_000),
@@ -35,7 +35,7 @@ const CASES = {
   wide: {
     name: "Two blocks of Llama-2-7B",
     sizes: llama(2, 4096, 11_008, 32, 32, 32_000),
-    data: [2, 1024],
+    data: [2, 2048],
     ...under(5e9),
   },
   deep: {
