@@ -14,6 +14,8 @@ const RUNTIME = [
   binaries,
   "onnxruntime-node/package.json",
   "onnxruntime-node/dist",
+  "onnxruntime-node/script/install-metadata.js",
+  "onnxruntime-node/script/install-metadata-versions.js",
   "onnxruntime-common/package.json",
   "onnxruntime-common/dist/cjs",
 ];

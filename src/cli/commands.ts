@@ -2,14 +2,23 @@ import { Command } from "commander";
 import type { Metric } from "../jobs/requests";
 import { VERSION } from "../jobs/version";
 import type { JobName, RequestOf, ResultOf } from "../worker/protocol";
+import { renderCheckup } from "./checkup";
+import { addCudaCommand } from "./cuda";
 import * as flags from "./flags";
 import * as render from "./render";
+import { addSlurmCommands, renderSubmitted } from "./slurm";
 
 /** Runs a job and prints its result, as JSON or as `text` gives it. */
 export type Perform = <Name extends JobName>(
   job: Name,
   request: RequestOf<Name>,
   output: { json?: boolean; text(result: ResultOf<Name>): string },
+) => Promise<void>;
+
+export type RunJob = <Name extends JobName>(
+  job: Name,
+  request: RequestOf<Name>,
+  text: (result: ResultOf<Name>) => string,
 ) => Promise<void>;
 
 type AnalyzeFlags = flags.CalibrationFlags &
@@ -45,11 +54,8 @@ export function commandLine(perform: Perform): Command {
   // These may stand before or after the command's name.
   flags.commonFlags(program).configureHelp({ showGlobalOptions: true });
   const resources = () => flags.resourcesOf(program.opts());
-  const run = <Name extends JobName>(
-    job: Name,
-    request: RequestOf<Name>,
-    text: (result: ResultOf<Name>) => string,
-  ) => perform(job, request, { json: program.opts<flags.CommonFlags>().json, text });
+  const run: RunJob = (job, request, text) =>
+    perform(job, request, { json: program.opts<flags.CommonFlags>().json, text });
 
   onModel("inspect", "show a model's family, size and layers; a config.json is enough").action(
     (model: string) => run("inspect", { model }, render.renderInspection),
@@ -136,9 +142,12 @@ export function commandLine(perform: Perform): Command {
     .argument("<recipe>", "a *.sparselens.yaml file")
     .option("--dry-run", "show each run's targets and predicted cost, and write nothing")
     .option("--force", "replace earlier outputs")
-    .action((recipe: string, { dryRun, force }: { dryRun?: boolean; force?: boolean }) =>
-      run("run", { recipe, dryRun, force, resources: resources() }, render.renderSweep),
-    );
+    .option("--slurm", "submit the runs as a Slurm job array")
+    .action((recipe: string, { dryRun, force, slurm }: Partial<Record<string, boolean>>) => {
+      const request = { recipe, dryRun, force, resources: resources() };
+      return slurm ? run("submitToSlurm", request, renderSubmitted) : run("run", request, render.renderSweep);
+    });
+  addSlurmCommands(program, run);
 
   program
     .command("methods")
@@ -147,8 +156,9 @@ export function commandLine(perform: Perform): Command {
 
   program
     .command("doctor")
-    .description("check ONNX Runtime and each device")
-    .action(() => run("doctor", { resources: resources() }, render.renderDiagnosis));
+    .description("check each device against the CPU, and name what CUDA lacks")
+    .action(() => run("doctor", { resources: resources() }, renderCheckup));
+  addCudaCommand(program, run);
 
   return program;
 }

@@ -13,6 +13,7 @@ import {
 import { FORMATS, type Format, type Precision, PRECISIONS } from "../models/model";
 import type { DeviceRequest } from "../runtime/devices";
 import { DEVICES } from "../runtime/session";
+import { indexList } from "./cuda";
 
 // Each group of flags: what it adds to a command, what it parses to, and the part of a request that it makes.
 
@@ -50,6 +51,8 @@ export function metricList(text: string): Metric[] {
 
 export interface CommonFlags {
   device?: DeviceRequest;
+  deviceIndex?: number[];
+  deviceMemory?: number;
   threads?: number;
   memory?: number;
   json?: boolean;
@@ -63,6 +66,8 @@ export const commonFlags = (command: Command) =>
         ...DEVICES,
       ]),
     )
+    .option("--device-index <list>", "which CUDA GPUs; a sweep runs a worker on each", indexList)
+    .option("--device-memory <mib>", "MiB of GPU memory to use (default: all)", wholeNumber(1))
     .option("--threads <n>", "CPU threads (default: all cores)", wholeNumber(1))
     .option(
       "--memory <mib>",
@@ -71,8 +76,16 @@ export const commonFlags = (command: Command) =>
     )
     .option("--json", "print one JSON document on standard output");
 
-export const resourcesOf = ({ device, threads, memory }: CommonFlags): Resources => ({
+export const resourcesOf = ({
   device,
+  deviceIndex,
+  deviceMemory,
+  threads,
+  memory,
+}: CommonFlags): Resources => ({
+  device,
+  deviceIndex,
+  deviceMemory: deviceMemory && deviceMemory * 2 ** 20,
   threads,
   memoryBudget: memory === undefined ? undefined : memory * 2 ** 20,
 });

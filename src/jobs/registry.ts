@@ -1,7 +1,7 @@
 import { analyze } from "./analyze";
 import { CONFIG_JOBS } from "./config";
 import type { JobReporter } from "./context";
-import { doctor } from "./doctor";
+import { doctor, setUpCuda } from "./doctor";
 import { evaluate } from "./evaluate";
 import { exportModel } from "./export";
 import { front } from "./front";
@@ -23,6 +23,7 @@ export const JOBS = {
   methods: listMethods,
   front,
   doctor,
+  setUpCuda,
   ...RECIPE_JOBS,
   ...CONFIG_JOBS,
   ...VIEW_JOBS,

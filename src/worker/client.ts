@@ -30,8 +30,9 @@ export const WORKER_ENV = {
   ORT_DISABLE_TELEMETRY: "1",
   ELECTRON_RUN_AS_NODE: "1",
   // Have glibc reuse freed memory: faulting in fresh pages for each tensor costs as much as computing it.
-  MALLOC_MMAP_MAX_: "0",
   MALLOC_TRIM_THRESHOLD_: "4000000000",
+  // Larger buffers go back to the system at once, or a wide model's would fragment the heap. Older glibcs allow no more.
+  MALLOC_MMAP_THRESHOLD_: String(32 << 20),
   // Huge pages spare the products most of their address translations.
   GLIBC_TUNABLES: "glibc.malloc.hugetlb=1",
 };

@@ -2,12 +2,18 @@ import { messageOf, UserError } from "../core/errors";
 import type { JobReporter } from "../jobs/context";
 import { withLocalPaths } from "../jobs/hub-ids";
 import { JOBS } from "../jobs/registry";
+import { pruningIn } from "./elsewhere";
 import type { FromWorker, ToWorker } from "./protocol";
 import { messageReporter } from "./reporter";
 import { explainSystemError } from "./system-errors";
 import { dieWithParent } from "./watchdog";
 
 const removeIfOrphaned = dieWithParent();
+
+const jobs: typeof JOBS = {
+  ...JOBS,
+  run: (request, reporter) => JOBS.run(request, reporter, pruningIn(__filename)),
+};
 
 function send(message: FromWorker): void {
   if (message.kind === "temporary") removeIfOrphaned(message.path);
@@ -16,7 +22,7 @@ function send(message: FromWorker): void {
 }
 
 async function serve({ job, request }: ToWorker): Promise<void> {
-  const run = JOBS[job] as (request: ToWorker["request"], reporter: JobReporter) => Promise<unknown>;
+  const run = jobs[job] as (request: ToWorker["request"], reporter: JobReporter) => Promise<unknown>;
   try {
     const reporter = messageReporter(send);
     send({ kind: "done", result: await run(await withLocalPaths(job, request, { reporter }), reporter) });
