@@ -21,7 +21,7 @@ import { requireFinite } from "./finite";
 export const LARGEST_BUFFER = 2 ** 30;
 
 /** A long table is multiplied this many bytes at a time. */
-const PART_BYTES = 2 ** 26;
+export const PART_BYTES = 2 ** 26;
 
 /** One look-up in a table, or one product with its transpose. */
 interface TableUse {

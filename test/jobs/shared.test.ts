@@ -17,25 +17,24 @@ async function outcome({ step, ...more }, shared) {
   const run = vi.spyOn(Runtime.prototype, "run").mockClear();
   const steps = [{ method: "sparsegpt", target: 0.5, include: ["layers.1", "layers.2"], ...step }];
   const [resources, out] = [{ device: "cpu", threads: 1 }, path.join(tempFolder(), "out")];
-  const { layers, evaluation } = await prune(
+  const { layers } = await prune(
     { model: SAMPLE.model, steps, data, resources, out, ...more },
     silentJob,
     shared,
   );
   const bytes = readFileSync(path.join(out, "model.safetensors")).toString("base64");
-  return { results: { bytes, layers, evaluation }, graphs: run.mock.calls.length };
+  return { results: { bytes, layers }, graphs: run.mock.calls.length };
 }
 
 test("a sweep's runs give the bytes and figures that each gives alone, with less work only where that is exact", async () => {
-  const evaluation = { ...data, files: [SAMPLE.test] };
   const sweep = Shared.forSweep();
-  await outcome({ evaluation }, sweep);
+  await outcome({}, sweep);
   for (const [variant, saves] of [
     [{ step: { target: "2:4" } }, true],
-    [{ step: { method: "rose" } }, true],
-    [{ step: { method: "wanda" }, evaluation }, true],
+    [{ step: { method: "wanda" } }, false],
+    [{ step: { method: "wanda", target: 0.7 } }, true],
     [{ step: { include: ["layers.2"] } }, false],
-    [{ data: { ...data, seed: 1 }, evaluation: { ...evaluation, seqLen: 16 } }, false],
+    [{ data: { ...data, seed: 1 } }, false],
   ]) {
     const [together, alone] = [await outcome(variant, sweep), await outcome(variant)];
     expect(together.results).toEqual(alone.results);

@@ -1,5 +1,5 @@
 import { batchValues, widestActivation } from "../../calibration/batching";
-import { LARGEST_BUFFER } from "../../calibration/tables";
+import { LARGEST_BUFFER, PART_BYTES } from "../../calibration/tables";
 import { total } from "../../core/collections";
 import { bytesOf, sizeOf } from "../../core/tensor";
 import { filesKeptApart } from "../../methods/solve-layer";
@@ -34,7 +34,7 @@ const most = (values: readonly number[]) => values.reduce((a, b) => Math.max(a, 
 export function memoryBytes(load: Load): number {
   const { model, plans } = load;
   const tensors = [...model.parameters.values()].map((shape) => 4 * sizeOf(shape));
-  const reading = 1.5 * most(tensors.filter((bytes) => bytes <= LARGEST_BUFFER));
+  const reading = 1.5 * most(tensors.map((bytes) => (bytes > LARGEST_BUFFER ? 2 * PART_BYTES : bytes)));
   const solving = 6 * 4 * most(model.layers.map(weightCount));
   const steps = plans.map((plan) => stepBytes(load, plan, solving) + ownBytes(model, plan));
   return Math.round(PROCESS_BYTES + Math.max(reading, ...steps));

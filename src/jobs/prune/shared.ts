@@ -2,8 +2,8 @@
 const MOST_BYTES = 256 << 20;
 
 /**
- * Results that several runs of a sweep would work out alike: the input's score, layer budgets, and the
- * statistics of the first stage pruned. Later stages' inputs depend on how the earlier ones were pruned.
+ * Results that several runs of a sweep would work out alike: layer budgets, and the statistics of the
+ * first stage pruned. Later stages' inputs depend on how the earlier ones were pruned.
  */
 export class Shared {
   private constructor(
