@@ -1,0 +1,20 @@
+import { UserError } from "../../../core/errors";
+import { plural } from "../../../core/humanize";
+import { Random } from "../../../core/random";
+import { type Dataset, subset } from "../../../data/dataset";
+import type { ModelProblem } from "../../method";
+
+export type Split = Record<"training" | "heldOut", Dataset>;
+
+/** Splits the calibration samples at random. Any share above 0 holds back at least one. */
+export function holdBack({ data, seed }: Pick<ModelProblem, "data" | "seed">, share: number): Split {
+  const count = Math.ceil(share * data.size);
+  if (count >= data.size) {
+    throw new UserError({
+      problem: `With ${plural(data.size, "calibration sample")}, none is left to train on after holding ${count} back for validation.`,
+      fix: "Give more samples: some thousands are best.",
+    });
+  }
+  const order = new Random(seed).permutation(data.size);
+  return { heldOut: subset(data, order.slice(0, count)), training: subset(data, order.slice(count)) };
+}

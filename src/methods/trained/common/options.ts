@@ -1,0 +1,50 @@
+import type { Options, OptionValues } from "../../options";
+
+/** How long a method trains, and on which samples. */
+export const budgetOptions = (defaults: { steps: number; batchSize: number }) =>
+  ({
+    steps: { default: defaults.steps, min: 0, integer: true, help: "Training steps." },
+    batchSize: { default: defaults.batchSize, min: 1, integer: true, help: "Samples that run together." },
+    accumulation: { default: 1, min: 1, integer: true, help: "Batches in a step." },
+    validation: {
+      default: 0.02,
+      min: 0,
+      max: 0.9,
+      help: "Share of the calibration samples held back for the held-out loss.",
+    },
+  }) as const satisfies Options;
+
+export const rateOptions = (learningRate: number) =>
+  ({
+    learningRate: { default: learningRate, min: 0, help: "The peak learning rate." },
+    scaleFree: {
+      default: true as boolean,
+      help: "Measure rates against the size of each tensor's entries, so that one value suits many models.",
+    },
+  }) as const satisfies Options;
+
+export const distillationOptions = (share: number) =>
+  ({
+    distillation: {
+      default: share,
+      min: 0,
+      max: 1,
+      help: "Share of the loss that imitates the dense model. Without labels it is 1.",
+    },
+    temperature: { default: 2 as number, min: 1, help: "Softens the predictions that are imitated." },
+  }) as const satisfies Options;
+
+export const alsoTrainOption = {
+  default: "vectors",
+  choices: ["nothing", "vectors", "everything"],
+  help: "What is trained outside the layers. Vectors are norms and biases; everything adds embeddings and the head.",
+} as const;
+
+export type Budget = OptionValues<ReturnType<typeof budgetOptions>>;
+
+export type RetrainOptions = Budget &
+  OptionValues<ReturnType<typeof rateOptions>> &
+  Partial<OptionValues<ReturnType<typeof distillationOptions> & { alsoTrain: typeof alsoTrainOption }>>;
+
+export const SCALE_FREE_DEPARTURE =
+  "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries.";
