@@ -2,7 +2,8 @@ import { readFileSync, statSync } from "node:fs";
 import protobuf from "protobufjs";
 import { UserError } from "../core/errors";
 import { damaged, refuseLfsPointer } from "./bytes";
-import { limited, limitedBytes, LIMITS } from "./limits";
+import { limitedBytes, LIMITS } from "./limits";
+import { requireModestMessage } from "./protobuf";
 
 /** GGUF numbers the kinds of token as SentencePiece does. */
 export const PIECE_TYPE = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
@@ -41,7 +42,7 @@ export function readSentencePiece(file: string): SentencePieceModel {
   }
   let model: Partial<SentencePieceModel> | undefined;
   try {
-    limited(file, countFields(bytes), LIMITS.listItems, "pieces");
+    requireModestMessage(file, bytes, {});
     model = protobuf.parse(SCHEMA).root.lookupType("Model").decode(bytes) as typeof model;
   } catch (error) {
     if (error instanceof UserError) throw error;
@@ -57,12 +58,4 @@ export function readSentencePiece(file: string): SentencePieceModel {
   if (!pieces.some(({ type }) => type === PIECE_TYPE.unknown))
     throw damaged(file, "it has no piece for unknown text");
   return { pieces, trainer, normalizer };
-}
-
-/** Without making an object of each. */
-function countFields(bytes: Uint8Array): number {
-  const reader = protobuf.Reader.create(bytes);
-  let count = 0;
-  for (; reader.pos < reader.len; count++) reader.skipType(reader.uint32() & 7);
-  return count;
 }

@@ -20,7 +20,7 @@ export interface Fetched {
   warning?: string;
 }
 
-const SINGLE_FILE = /\.(gguf|onnx)$/i;
+const SINGLE_FILE = /\.(gguf|onnx|packed)$/i;
 /** One of these shows that whoever cached the weights also took what turns data into inputs. */
 const READS_DATA = /^(tokenizer\.(json|model)|vocab\.txt|merges\.txt|preprocessor_config\.json)$/;
 
@@ -86,7 +86,7 @@ export async function fetchModel(
   return { name: isFile ? inner : folder, settled: top.some((name) => READS_DATA.test(name)) };
 }
 
-/** A GGUF file stands alone. An ONNX file may have external data, and a config and a tokenizer beside it. */
+/** A GGUF or packed file stands alone. An ONNX file may have external data, and a config and a tokenizer beside it. */
 async function fetchSingleFile(snapshot: Snapshot, file: string): Promise<string> {
   const goesWith = (name: string) => {
     const base = posix.basename(name);

@@ -20,7 +20,8 @@ const REFERENCE = new RegExp(
   String.raw`^(?<id>${NAME}(?:/${NAME})?)(?:@(?<revision>refs/(?:pr|convert)/\w+|${NAME}))?(?:/(?<inner>.*))?$`,
 );
 const SCHEME = /^(?:hf:\/\/|(?<page>https:\/\/(?:huggingface|hf)\.co\/))(?<datasets>datasets\/)?/;
-const FILE_NAME = /\.(gguf|onnx|safetensors|jsonl?|txt|raw|md|[ct]sv|parquet|np[yz]|bin|pth?|gz|png|jpe?g)$/i;
+const FILE_NAME =
+  /\.(gguf|onnx|packed|safetensors|jsonl?|txt|raw|md|[ct]sv|parquet|np[yz]|bin|pth?|gz|png|jpe?g)$/i;
 
 /** Whether a name that came from elsewhere stays below the folder that it is joined to, on any system. */
 export const isPlainPath = (name: string): boolean =>

@@ -44,7 +44,7 @@ const CASES = {
   "rank.gguf": [/dimensions for a/, gguf(1, 0, string("a"), uint32(2e9))],
   "large.json": [/past the limit of 128 MB/, "{", 3e9],
   "nested.json": [/levels of nesting/, '{"a":'.repeat(1e5)],
-  "pieces.model": [/pieces, past the limit/, "\n\0".repeat(4e6)],
+  "pieces.model": [/entries or more, past the limit/, "\n\0".repeat(4e6)],
   "shape.npy": [/truncated/, npyOf({ ...ONE, shape: [1e9, 1e9] })],
   "rank.npy": [/9 dimensions/, npyOf({ ...ONE, shape: range(9) })],
   "bomb.npz": [

@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, truncateSync, writeFileSync } from "node:fs";
 import { UserError } from "../../src/core/errors";
 import { Random } from "../../src/core/random";
 import { mutated } from "./mutate";
@@ -18,6 +18,12 @@ export interface Trial {
   error?: unknown;
 }
 
+/** Emptying a file first would make some file systems flush it to disk each time. */
+function overwrite(file: string, bytes: Buffer): void {
+  writeFileSync(file, bytes, { flag: "r+" });
+  truncateSync(file, bytes.length);
+}
+
 /** Endless, and the same for one seed. Anything but success or a UserError is a fault. */
 export async function* trials(target: Target, folder: string, seed: number): AsyncGenerator<Trial> {
   const random = new Random(seed);
@@ -28,14 +34,14 @@ export async function* trials(target: Target, folder: string, seed: number): Asy
     const start = target.spared?.(original) ?? 0;
     const input = Buffer.concat([original.subarray(0, start), mutated(original.subarray(start), random)]);
     // Each is changed where it lies, among the files that it goes with. After a crash it is still there.
-    writeFileSync(file, input);
+    overwrite(file, input);
     let trial: Trial = { file, input, outcome: "read" };
     try {
       await target.read(file);
     } catch (error) {
       trial = { file, input, error, outcome: error instanceof UserError ? "refused" : "fault" };
     }
-    writeFileSync(file, original);
+    overwrite(file, original);
     yield trial;
   }
 }

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { gzipSync } from "node:zlib";
@@ -9,7 +10,7 @@ import { openAlbum } from "../../src/data/tensors/albums";
 import { readDocument, readSamples } from "../../src/data/text/samples";
 import { loadTokenizer } from "../../src/data/tokenizer";
 import { insertion, newNotebook, parseNotebook } from "../../src/extension/notes/format";
-import { field } from "../../src/formats/gguf/values";
+import { field, uint32 } from "../../src/formats/gguf/values";
 import { writeGguf } from "../../src/formats/gguf/file";
 import { storedBytes } from "../../src/formats/gguf/tensor-types";
 import { readNpy, readNpz } from "../../src/formats/npy";
@@ -120,6 +121,46 @@ const onnx: Target = {
   },
 };
 
+const sha256 = (bytes) => createHash("sha256").update(bytes).digest();
+
+/** An archive of these sections and this index, with every hash made right, so that damage gets past them. */
+function resealed(sections, index) {
+  const rehashed = (_, value) =>
+    value?.sha256
+      ? {
+          ...value,
+          sha256: sha256(sections.subarray(Number(value.offset)).subarray(0, Number(value.length))).toString(
+            "hex",
+          ),
+        }
+      : value;
+  try {
+    index = Buffer.from(JSON.stringify(JSON.parse(index), rehashed));
+  } catch {
+    // An index that is no longer JSON goes in as it is.
+  }
+  return Buffer.concat([sections, index, uint32(index.length), sha256(index)]);
+}
+
+const packed: Target = {
+  samples(folder) {
+    const whole = readFileSync(path.join(FIXTURES, "version-1.packed"));
+    const end = whole.length - 36;
+    const start = end - whole.readUInt32LE(end);
+    return written(folder, {
+      "whole.packed": whole,
+      sections: whole.subarray(0, start),
+      index: whole.subarray(start, end),
+    });
+  },
+  read(file) {
+    if (file.endsWith(".packed")) return readEveryTensor(file);
+    const folder = path.dirname(file);
+    const parts = ["sections", "index"].map((name) => readFileSync(path.join(folder, name)));
+    return readEveryTensor(written(folder, { "resealed.packed": resealed(...parts) })[0]);
+  },
+};
+
 const arrays: Target = {
   samples(folder) {
     const entries = { "x.npy": npyOf(counting(2, 3)), "labels.npy": npyOf(tensorOf("int64", [2], [0, 1])) };
@@ -221,6 +262,7 @@ export const TARGETS = {
   safetensors,
   gguf,
   onnx,
+  packed,
   arrays,
   sentencepiece,
   vocabularies,
