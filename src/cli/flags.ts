@@ -71,7 +71,7 @@ export const commonFlags = (command: Command) =>
     .option("--threads <n>", "CPU threads (default: all cores)", wholeNumber(1))
     .option(
       "--memory <mib>",
-      "MiB of calibration activations to hold before spilling to disk (default: 64)",
+      "MiB of calibration activations to hold before spilling to disk (default: 32)",
       wholeNumber(0),
     )
     .option("--json", "print one JSON document on standard output");

@@ -1,5 +1,5 @@
 import { hasPositionwiseHead } from "../calibration/batching";
-import { mapValues, range, spans, total } from "../core/collections";
+import { mapValues, prefixed, range, spans, total } from "../core/collections";
 import { bytesOf, takeRows, type Tensor, tensor, tensorOf } from "../core/tensor";
 import { batchTypes, type Dataset } from "../data/dataset";
 import {
@@ -115,9 +115,6 @@ function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLoss
     return { inputs, outputs: { loss: summedLoss(model.task, outputs, reference, mask) } };
   });
 }
-
-const prefixed = <Value>(prefix: string, values: Readonly<Record<string, Value>>) =>
-  Object.fromEntries(Object.entries(values).map(([name, value]) => [prefix + name, value]));
 
 const valueBytes = ({ outputs }: Link) =>
   total(dependencies(Object.values(outputs)).map((expr) => (expr.op === "Reshape" ? 0 : bytesOf(expr))));

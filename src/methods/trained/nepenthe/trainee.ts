@@ -1,14 +1,12 @@
 import { countSigns, type SignCounts } from "../../../analysis/entropy";
 import { scoreBeside } from "../../../analysis/comparison";
 import { isScorable, score } from "../../../analysis/quality";
-import { UserError } from "../../../core/errors";
-import { plural } from "../../../core/humanize";
-import { Random } from "../../../core/random";
-import { type Dataset, subset } from "../../../data/dataset";
+import type { Dataset } from "../../../data/dataset";
 import type { Model } from "../../../models/model";
 import type { Edits } from "../../../models/scope";
 import { hasLabels, train } from "../../../training";
 import type { ModelProblem } from "../../method";
+import { holdBack } from "../common/hold-back";
 import type { LoopOptions } from "./options";
 
 export interface Verdict {
@@ -27,17 +25,7 @@ export class Trainee {
     private readonly problem: ModelProblem,
     private readonly options: LoopOptions,
   ) {
-    const { data, seed } = problem;
-    const heldBack = Math.ceil(options.validation * data.size);
-    if (heldBack >= data.size) {
-      throw new UserError({
-        problem: `With ${plural(data.size, "calibration sample")}, none is left to train on after holding ${heldBack} back for validation.`,
-        fix: "Give more samples: some thousands are best.",
-      });
-    }
-    const order = new Random(seed).permutation(data.size);
-    this.validation = subset(data, order.slice(0, heldBack));
-    this.training = subset(data, order.slice(heldBack));
+    ({ training: this.training, heldOut: this.validation } = holdBack(problem, options.validation));
   }
 
   signsOf(model: Model): Promise<Map<string, SignCounts>> {
