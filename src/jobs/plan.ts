@@ -2,10 +2,11 @@ import { UserError } from "../core/errors";
 import type { Method } from "../methods/method";
 import { type OptionValues, resolveOptions } from "../methods/options";
 import { findMethod } from "../methods/registry";
-import { formatTarget, parseTarget, sparsityOf, type Target } from "../methods/target";
+import { formatTarget, type Goal, parseTarget, sparsityOf, type Target } from "../methods/target";
 import type { Architecture, Layer } from "../models/model";
 import { matchLayers } from "./patterns";
-import type { Budget, PruneStep } from "./requests";
+import { type Output, type PlannedRemoval, planRemoval } from "./plan-removal";
+import type { Budget, PruneStep, TargetText } from "./requests";
 
 /** A step, checked against a model and spelled out layer by layer. */
 export interface StepPlan {
@@ -13,7 +14,9 @@ export interface StepPlan {
   readonly options: OptionValues;
   readonly refine: number;
   readonly budget: Budget;
-  readonly target?: Target;
+  readonly target?: Goal;
+  /** For a step that removes units. Its layers' targets are then the share that it removes from them all. */
+  readonly removal?: PlannedRemoval;
   readonly targets: ReadonlyMap<Layer, Target>;
   /** The layers whose target came from a rule, which no budget may move. */
   readonly pinned: ReadonlySet<Layer>;
@@ -28,14 +31,16 @@ const AS_IT_IS: Target = { kind: "unstructured", sparsity: 0 };
 export const needsData = ({ method, refine, budget }: StepPlan): boolean =>
   method.needs !== "nothing" || refine > 0 || budget !== "uniform";
 
-export function planStep(model: Architecture, step: PruneStep): StepPlan {
-  const method = findMethod(step.method);
-  const options = resolveOptions(method, step.options);
+/** Without `output`, a file size is judged as that of float32 weights. */
+export function planStep(model: Architecture, step: PruneStep, output?: Output): StepPlan {
+  const declared = findMethod(step.method);
+  const options = resolveOptions(declared, step.options);
+  const method = declared.removing?.(options) ?? declared;
   const { refine = 0, budget = "uniform" } = step;
   const target = step.target === undefined ? undefined : parseTarget(step.target);
   const ruled = new Map(
     step.rules?.flatMap((rule) =>
-      matchLayers(model.layers, rule.layers).map((layer) => [layer, parseTarget(rule.target)] as const),
+      matchLayers(model.layers, rule.layers).map((layer) => [layer, parseLayerTarget(rule.target)] as const),
     ),
   );
   requireApplicable(
@@ -54,7 +59,8 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
   const spared = new Map<Layer, string>();
   const warnings: string[] = [];
   for (const layer of model.layers) {
-    const wanted = method.targets.length === 0 ? AS_IT_IS : (ruled.get(layer) ?? target);
+    const wanted =
+      method.targets.length === 0 ? AS_IT_IS : (ruled.get(layer) ?? (target && perLayer(target)));
     if (excluded.has(layer)) spared.set(layer, "excluded");
     else if (!wanted || !(included.has(layer) || ruled.has(layer))) spared.set(layer, "not included");
     else if (ruled.has(layer) && sparsityOf(wanted) === 0) spared.set(layer, "left dense by a rule");
@@ -73,26 +79,48 @@ export function planStep(model: Architecture, step: PruneStep): StepPlan {
       fix: "Change the target, or widen the choice of layers.",
     });
   }
-  return {
-    method,
-    options,
-    refine,
-    budget,
-    target,
-    targets,
-    pinned: new Set(ruled.keys()),
-    spared,
-    warnings,
-  };
+  return planRemoval(
+    model,
+    {
+      method,
+      options,
+      refine,
+      budget,
+      target,
+      targets,
+      pinned: new Set(ruled.keys()),
+      spared,
+      warnings,
+    },
+    output,
+  );
 }
 
-const TARGET_KINDS = { unstructured: "a sparsity such as 0.5", pattern: "a pattern such as 2:4" };
+/** A size becomes a share only once the layers are known. */
+const perLayer = (goal: Goal): Target => (goal.kind === "size" ? AS_IT_IS : goal);
+
+function parseLayerTarget(text: TargetText): Target {
+  const target = parseTarget(text);
+  if (target.kind !== "size") return target;
+  throw new UserError({
+    problem: `A rule cannot have the target ${text}, which is a size of the whole model.`,
+    fix: "Give the rule a sparsity or a pattern.",
+  });
+}
+
+const TARGET_KINDS = {
+  unstructured: "a sparsity such as 0.5",
+  pattern: "a pattern such as 2:4",
+  size: "a size such as 100M or 400MB",
+};
+
+const SIZE_ADVICE = "To reach a size, use a method that removes units, such as activation-norm.";
 
 function requireApplicable(
   method: Method,
   options: OptionValues,
   model: Architecture,
-  targets: readonly Target[],
+  targets: readonly Goal[],
 ): void {
   if (method.targets.length === 0) {
     const objection =
@@ -105,11 +133,15 @@ function requireApplicable(
   const fix = `Give ${method.targets.map((kind) => TARGET_KINDS[kind]).join(" or ")}.`;
   if (targets.length === 0) throw new UserError({ problem: `${method.id} needs a target.`, fix });
   for (const target of targets) {
-    if (sparsityOf(target) > 0 && !method.targets.includes(target.kind)) {
-      throw new UserError({ problem: `${method.id} cannot prune to ${formatTarget(target)}.`, fix });
+    const removes = target.kind === "size" || sparsityOf(target) > 0;
+    if (removes && !method.targets.includes(target.kind)) {
+      throw new UserError({
+        problem: `${method.id} cannot prune to ${formatTarget(target)}.`,
+        fix: target.kind === "size" ? `${fix} ${SIZE_ADVICE}` : fix,
+      });
     }
     const objection =
-      sparsityOf(target) > 0 || targets.length === 1 ? method.objection?.(model, target, options) : undefined;
+      removes || targets.length === 1 ? method.objection?.(model, perLayer(target), options) : undefined;
     if (objection) throw new UserError(objection);
   }
 }

@@ -5,9 +5,12 @@ import type { Reporter } from "../core/reporter";
 import type { Tensor } from "../core/tensor";
 import type { Dataset } from "../data/dataset";
 import type { Architecture, Layer, Model } from "../models/model";
+import type { Cut } from "../models/structure/coupling";
 import type { Runtime } from "../runtime/runtime";
-import type { Options, OptionValue, OptionValues } from "./options";
-import type { Target } from "./target";
+import { type Options, type OptionValue, type OptionValues, resolveOptions } from "./options";
+import type { UnitBudget } from "./removal/budget";
+import { lacksUnits, type Removal } from "./removal/options";
+import type { Goal, Target } from "./target";
 
 /** Figures that a method wants kept in the run record. */
 export type Details = Record<string, unknown>;
@@ -26,12 +29,14 @@ interface Declaration<Declared extends Options> {
   /** The method whose output, with its factors, this one starts from. */
   follows?: string;
   /** Empty for a method that takes no target. */
-  targets: readonly Target["kind"][];
+  targets: readonly Goal["kind"][];
   options: Declared;
   /** Named sets of option values, chosen with the option `preset`. */
   presets?: Record<string, Partial<Record<keyof Declared, OptionValue>>>;
   /** Why it cannot be used here, if so. Asked before any work, and with no target or options while the user is choosing. */
   objection?(model: Architecture, target?: Target, options?: OptionValues<Declared>): Explanation | undefined;
+  /** The method that does the work, where these options make it remove units. */
+  removing?(options: OptionValues<Declared>): StructuredMethod | undefined;
   /** Whether it prunes this layer. By default, all. */
   covers?(layer: Layer): boolean;
   /** Roughly how many operations it spends on a layer, beyond calibration. Only predicts the time. */
@@ -112,6 +117,13 @@ export interface ModelProblem {
   writeFactors(layer: Layer, factors: Record<string, Tensor>): Promise<void>;
   /** Runs the stage-by-stage pass with a layer-wise method, and writes the layers. At most once. */
   pruneLayers(method: LayerwiseMethod, options: OptionValues): Promise<void>;
+  /**
+   * For a method that declares a `removal`: runs a structured method to the step's target, and returns the smaller
+   * model, to which later writes belong. At most once, and before any write.
+   */
+  removeUnits(method: StructuredMethod, options: OptionValues): Promise<Model>;
+  /** Whether the step's target is to be reached by `removeUnits`. */
+  readonly removesUnits: boolean;
 }
 
 export interface ModelSolution {
@@ -124,17 +136,46 @@ export interface ModelSolution {
   layerDetails?: Record<string, Details>;
 }
 
-/** Drives the whole model itself, as methods that train do. */
-export interface WholeModelMethod<Declared extends Options = Options> extends Declaration<Declared> {
-  kind: "whole-model";
+interface WantsData {
   /** How many calibration samples it wants, where the user does not say. */
   defaultSamples?: number;
   /** Likewise, their length in tokens. */
   defaultSeqLen?: number;
+}
+
+/** Drives the whole model itself, as methods that train do. */
+export interface WholeModelMethod<Declared extends Options = Options>
+  extends Declaration<Declared>, WantsData {
+  kind: "whole-model";
+  /** What it will remove with `removeUnits`, if anything. */
+  removal?(options: OptionValues<Declared>, goal: Goal, model: Architecture): Removal | undefined;
   prune(problem: ModelProblem, options: OptionValues<Declared>): Promise<ModelSolution>;
 }
 
-export type Method = LayerwiseMethod | WholeModelMethod;
+/** Its `write` sets a parameter in the shape that it has before the cut. */
+export interface StructuredProblem extends Omit<
+  ModelProblem,
+  "writeFactors" | "pruneLayers" | "removeUnits" | "removesUnits"
+> {
+  readonly budget: UnitBudget;
+}
+
+export interface StructuredSolution extends Omit<ModelSolution, "model"> {
+  /** Within the budget, and at legal sizes, as `selectUnits` gives. */
+  cut: Cut;
+  /** Goes on with the smaller model, after any repair. `write` sets one of its parameters. */
+  recover?(smaller: Model, write: ModelProblem["write"]): Promise<Details | undefined>;
+}
+
+/** Chooses which units stay. The runner owns budgets, surgery, repair and the record. */
+export interface StructuredMethod<Declared extends Options = Options>
+  extends Declaration<Declared>, WantsData {
+  kind: "structured";
+  removal(options: OptionValues<Declared>): Removal;
+  prune(problem: StructuredProblem, options: OptionValues<Declared>): Promise<StructuredSolution>;
+}
+
+export type Method = LayerwiseMethod | WholeModelMethod | StructuredMethod;
 
 export const layerwise = <const Declared extends Options>(
   method: Omit<LayerwiseMethod<Declared>, "kind">,
@@ -143,3 +184,20 @@ export const layerwise = <const Declared extends Options>(
 export const wholeModel = <const Declared extends Options>(
   method: Omit<WholeModelMethod<Declared>, "kind">,
 ): WholeModelMethod<Declared> => ({ kind: "whole-model", ...method });
+
+/** It takes a share or a size, and objects to a model that lacks its kinds of unit. */
+export const structured = <const Declared extends Options>(
+  method: Omit<StructuredMethod<Declared>, "kind" | "targets">,
+): StructuredMethod<Declared> => ({
+  kind: "structured",
+  targets: ["unstructured", "size"],
+  ...method,
+  objection(model, target, options) {
+    const usual = resolveOptions(method);
+    const { units } = method.options as Options;
+    const choices =
+      units && "choices" in units ? units.choices!.map((choice) => ({ ...usual, units: choice })) : [usual];
+    const kinds = (options ? [options] : choices).flatMap((each) => method.removal(each).units);
+    return method.objection?.(model, target, options) ?? lacksUnits(model, [...new Set(kinds)]);
+  },
+});

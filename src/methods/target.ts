@@ -1,9 +1,19 @@
 import { UserError } from "../core/errors";
-import { formatShare } from "../core/humanize";
+import { formatBytes, formatCount, formatShare } from "../core/humanize";
 
 /** How much of a layer goes: a share of its weights, or all but `keep` in each run of `of` inputs. */
 export type Target =
   { kind: "unstructured"; sparsity: number } | { kind: "pattern"; keep: number; of: number };
+
+/** The most that the whole output may come to. Only removing units reaches one. */
+export interface SizeTarget {
+  kind: "size";
+  unit: "parameters" | "bytes";
+  most: number;
+}
+
+/** What a user asks of a step. Layers are given a size as the share that reaches it. */
+export type Goal = Target | SizeTarget;
 
 export const sparsityOf = (target: Target): number =>
   target.kind === "pattern" ? 1 - target.keep / target.of : target.sparsity;
@@ -11,18 +21,48 @@ export const sparsityOf = (target: Target): number =>
 /** floor(share * count), safe from products such as 0.29 * 100 = 28.999…. */
 export const shareOf = (share: number, count: number): number => Math.floor(share * count + 1e-9);
 
-/** The spelling that `parseTarget` reads back. */
-export const formatTarget = (target: Target): string =>
-  target.kind === "pattern" ? `${target.keep}:${target.of}` : String(target.sparsity);
+/** Sizes are in powers of 1000, as they are shown. A lone B is a billion parameters. */
+const SIZE_UNITS = {
+  parameters: { K: 1e3, M: 1e6, B: 1e9 },
+  bytes: { kB: 1e3, MB: 1e6, GB: 1e9 },
+};
 
-export const describeTarget = (target: Target): string =>
-  target.kind === "pattern"
+/** The spelling that `parseTarget` reads back. */
+export function formatTarget(target: Goal): string {
+  if (target.kind !== "size")
+    return target.kind === "pattern" ? `${target.keep}:${target.of}` : String(target.sparsity);
+  const units = Object.entries(SIZE_UNITS[target.unit]);
+  const [suffix, scale] = units.findLast(([, each]) => each <= target.most) ?? units[0]!;
+  return `${target.most / scale}${suffix}`;
+}
+
+export function describeTarget(target: Goal): string {
+  if (target.kind === "size")
+    return target.unit === "bytes" ? formatBytes(target.most) : `${formatCount(target.most)} parameters`;
+  return target.kind === "pattern"
     ? `${formatTarget(target)} (${formatShare(sparsityOf(target))} removed)`
     : formatShare(target.sparsity);
+}
 
-/** Reads `0.5`, `50%` or `2:4`. */
-export function parseTarget(value: string | number): Target {
+function parseSize(text: string, amount: number, suffix: string): SizeTarget {
+  for (const unit of ["parameters", "bytes"] as const) {
+    const scale = Object.entries(SIZE_UNITS[unit]).find(
+      ([name]) => name.toLowerCase() === suffix.toLowerCase(),
+    )?.[1];
+    const most = Math.round(amount * (scale ?? 0));
+    if (most > 0) return { kind: "size", unit, most };
+  }
+  throw new UserError({
+    problem: `The size "${text}" is impossible.`,
+    fix: "Give parameters with K, M or B, such as 100M, or a file size with kB, MB or GB, such as 400MB.",
+  });
+}
+
+/** Reads `0.5`, `50%`, `2:4`, a number of parameters such as `100M`, or a file size such as `400MB`. */
+export function parseTarget(value: string | number): Goal {
   const text = String(value).trim();
+  const size = /^(\d[\d.]*) ?([a-z]+)$/i.exec(text);
+  if (size) return parseSize(text, Number(size[1]), size[2]!);
   if (text.includes(":")) {
     const [keep = 0, of = 0] = /^(\d+):(\d+)$/.exec(text)?.slice(1).map(Number) ?? [];
     if (0 < keep && keep < of) return { kind: "pattern", keep, of };

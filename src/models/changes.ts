@@ -4,6 +4,10 @@ import { readRows } from "./trace";
 /** The model with some tensors replaced. Nothing is copied, and later additions to `changes` show through. */
 export function withChanges(model: Model, changes: WeightChanges): Model {
   const sourceOf = (name: string) => (changes.has(name) ? changes : model.weights);
+  const under = (later?: WeightChanges): WeightChanges => ({
+    has: (name) => later?.has(name) || changes.has(name),
+    read: (name) => (later?.has(name) ? later : sourceOf(name)).read(name),
+  });
   return {
     ...model,
     weights: {
@@ -11,13 +15,12 @@ export function withChanges(model: Model, changes: WeightChanges): Model {
       readRows: (name, start, end) => readRows(sourceOf(name), name, start, end),
     },
     resized: model.resized && ((sizes) => withChanges(model.resized!(sizes), changes)),
-    save: ({ changes: later, ...options }) =>
-      model.save({
-        ...options,
-        changes: {
-          has: (name) => later?.has(name) || changes.has(name),
-          read: (name) => (later?.has(name) ? later : changes).read(name),
-        },
-      }),
+    shrunk: model.shrunk && ((cut, sliced) => model.shrunk!(cut, under(sliced))),
+    savedBytes: (changed, options) =>
+      model.savedBytes(
+        new Set([...changed, ...[...model.parameters.keys()].filter((name) => changes.has(name))]),
+        options,
+      ),
+    save: ({ changes: later, ...options }) => model.save({ ...options, changes: under(later) }),
   };
 }

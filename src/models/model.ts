@@ -4,6 +4,7 @@ import type { Expr } from "../graph";
 import type { Runtime } from "../runtime/runtime";
 import type { CompactForms } from "./compact";
 import type { Scope } from "./scope";
+import type { Coupling, Cut } from "./structure/coupling";
 
 export const FORMATS = ["hf", "onnx", "gguf", "packed"] as const;
 export type Format = (typeof FORMATS)[number];
@@ -71,6 +72,8 @@ export interface Architecture {
   readonly parameters: ReadonlyMap<string, Shape>;
   /** In running order. */
   readonly layers: readonly Layer[];
+  /** The units that can be removed. Every call gives the same objects. */
+  couplings?(): readonly Coupling[];
   /** Class names, by label. */
   readonly labels?: readonly string[];
   /**
@@ -111,6 +114,10 @@ export interface Model extends Architecture {
   /** The files that hold it, as absolute paths. */
   readonly files: readonly string[];
   readonly weights: WeightSource;
+  /** Its `config.json`, if it has one. */
+  readonly config?: Readonly<Record<string, unknown>>;
+  /** How many zeros `save` adds in this format, to bring unequal widths up to those of the config. */
+  paddingIn?(format: Format): number;
   /** The formats that `save` can write. */
   readonly outputFormats: readonly Format[];
   /** The precision in which `save` would write a changed tensor. */
@@ -122,4 +129,6 @@ export interface Model extends Architecture {
   save(options: SaveOptions): Promise<void>;
   /** The same model with other sizes in its config, if it has one. Tensors whose shape changes must be replaced before use. */
   resized?(sizes: Readonly<Record<string, number>>): Model;
+  /** For `removeUnits`: the model after a cut. `sliced` has every tensor that changes, by its present name. */
+  shrunk?(cut: Cut, sliced: WeightChanges): Model;
 }

@@ -2,9 +2,8 @@ import { type Explanation, UserError } from "../core/errors";
 import { plural } from "../core/humanize";
 import { sameShape, type Shape } from "../core/tensor";
 import type { Checkpoint } from "./checkpoint/checkpoint";
-import { withOnnxExport } from "./export/onnx";
-import type { FamilyArchitecture } from "./families/architecture";
 import { architectureOf } from "./families/registry";
+import { familyModel } from "./family-model";
 import type { Architecture, Model } from "./model";
 
 /** A tensor on which a config and its weights disagree. */
@@ -47,7 +46,7 @@ export function tensorMismatches(
 
 /** A Hugging Face or GGUF checkpoint as a model, once its tensors are seen to fit its config. */
 export function pretrainedModel(checkpoint: Checkpoint): Model {
-  const { config, tensors, path, format, files, weights, outputFormats } = checkpoint;
+  const { config, tensors } = checkpoint;
   const architecture = architectureOf(config, new Set(tensors.keys()));
   const [first, ...others] = tensorMismatches(architecture, tensors);
   if (first) {
@@ -60,24 +59,5 @@ export function pretrainedModel(checkpoint: Checkpoint): Model {
         : first.fix,
     });
   }
-  const model: Model & FamilyArchitecture = {
-    ...architecture,
-    path,
-    format,
-    files,
-    weights,
-    outputFormats,
-    savedPrecision: (tensor, options) => checkpoint.savedPrecision(tensor, options),
-    savedBytes: (changed, options) => checkpoint.savedBytes(changed, options),
-    tokenizer: () => checkpoint.tokenizer(),
-    save: (options) => checkpoint.save(options),
-    resized(sizes) {
-      const { parameters } = architectureOf({ ...config, ...sizes }, new Set(tensors.keys()));
-      const changed = [...parameters].filter(
-        ([name, shape]) => !sameShape(shape, tensors.get(name) ?? shape),
-      );
-      return pretrainedModel(checkpoint.resized(sizes, new Map(changed)));
-    },
-  };
-  return withOnnxExport(model, checkpoint);
+  return familyModel(checkpoint, architecture);
 }

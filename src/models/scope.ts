@@ -40,12 +40,42 @@ export interface Rectifier {
   readonly neuronAxis: number;
 }
 
+/** Like units within a block, as a family declares them. */
+export interface Units {
+  readonly kind: "neurons" | "groups" | "experts";
+  /** The layer that reads them, or the list of experts. */
+  readonly module: string;
+  /** How many the config states, and in which field. Attention's sizes have no one field. */
+  readonly stated: number;
+  readonly field?: string;
+  readonly count: number;
+  /** The fewest that must stay, if not 1. */
+  readonly least?: number;
+  /** For each layer that writes them, a unit's rows in each of its fused parts. Queries come first. */
+  readonly writers: Readonly<Record<string, readonly number[]>>;
+}
+
+export const prefixedUnits = (prefix: string, units: Units): Units => ({
+  ...units,
+  module: prefix + units.module,
+  writers: Object.fromEntries(Object.entries(units.writers).map(([name, rows]) => [prefix + name, rows])),
+});
+
+/** True numbers of units, by `Units.module`. */
+export type Widths = ReadonlyMap<string, number>;
+
 /** Changes that training makes to a network without knowing its family: masks, adapters, gates. */
 export interface Edits {
   parameter?(name: string, value: Expr): Expr;
+  /** `x` has the layer's inputs along its last axis. Everything else sees the result as the input. */
+  layerInput?(layer: LayerUse["layer"], x: Expr): Expr;
   layerOutput?(use: LayerUse): Expr;
   /** `z` is the rectifier's input, and `activated` its usual output. */
   activation?(rectifier: Rectifier, z: Expr, activated: Expr): Expr;
+  /** The experts' scores before the softmax. `tensor` is the router's weight. */
+  routerScores?(tensor: string, scores: Expr): Expr;
+  /** The residual stream as a block found it and left it. */
+  blockOutput?(index: number, before: Expr, after: Expr): Expr;
 }
 
 /** What a stage did while it was built. */
@@ -54,6 +84,7 @@ export interface Recording {
   readonly parameters: Map<string, Expr>;
   readonly uses: LayerUse[];
   readonly rectifiers: Rectifier[];
+  readonly units: Units[];
 }
 
 export interface LinearOptions {
@@ -66,6 +97,13 @@ export interface LinearOptions {
   prunable?: boolean;
 }
 
+interface Place {
+  readonly prefix: string;
+  readonly tokenMask?: Expr;
+  readonly observations: Map<Expr, Observation>;
+  readonly widths?: Widths;
+}
+
 /**
  * What a stage is built in. A family asks it for parameters and layers by their checkpoint names, and
  * everything else (shapes, counts, statistics, gradients) derives from what it recorded.
@@ -73,41 +111,40 @@ export interface LinearOptions {
 export class Scope {
   private constructor(
     readonly recording: Recording,
-    private readonly edits: Edits,
-    private readonly prefix: string,
-    private readonly tokenMask: Expr | undefined,
-    private readonly observations: Map<Expr, Observation>,
+    readonly edits: Edits,
+    private readonly place: Place,
   ) {}
 
   static root(edits: Edits = {}): Scope {
-    return new Scope({ parameters: new Map(), uses: [], rectifiers: [] }, edits, "", undefined, new Map());
+    const recording = { parameters: new Map(), uses: [], rectifiers: [], units: [] };
+    return new Scope(recording, edits, { prefix: "", observations: new Map() });
   }
 
   /** A scope whose names start with `name.`. */
   in(name: string | number): Scope {
-    return new Scope(
-      this.recording,
-      this.edits,
-      `${this.nameOf(String(name))}.`,
-      this.tokenMask,
-      this.observations,
-    );
+    return this.with({ prefix: `${this.nameOf(String(name))}.` });
   }
 
   /** A scope whose statistics count only tokens where `mask` (float32, one entry a token) is 1. */
   counting(mask: Expr): Scope {
-    const flat = reshape(mask, [-1, 1]);
-    return new Scope(
-      this.recording,
-      this.edits,
-      this.prefix,
-      this.tokenMask ? mul(this.tokenMask, flat) : flat,
-      new Map(),
-    );
+    const [flat, { tokenMask }] = [reshape(mask, [-1, 1]), this.place];
+    return this.with({ tokenMask: tokenMask ? mul(tokenMask, flat) : flat, observations: new Map() });
+  }
+
+  /** A scope in which these widths stand for the config's. */
+  withWidths(widths: Widths): Scope {
+    return this.with({ widths });
   }
 
   nameOf(name: string): string {
-    return this.prefix + name;
+    return this.place.prefix + name;
+  }
+
+  /** Declares units that can be removed, and returns how many there truly are. */
+  units(declared: Omit<Units, "count">): number {
+    const count = this.place.widths?.get(this.nameOf(declared.module)) ?? declared.stated;
+    this.recording.units.push(prefixedUnits(this.place.prefix, { ...declared, count }));
+    return count;
   }
 
   parameter(name: string, shape: Shape): Expr {
@@ -122,13 +159,12 @@ export class Scope {
     const { bias = false, transposed = false, role = name.split(".").at(-1)!, prunable = true } = options;
     const columns = lengthOf(x, -1);
     const weight = this.parameter(`${name}.weight`, transposed ? [columns, rows] : [rows, columns]);
+    const full = this.nameOf(name);
+    const layer = { name: full, tensor: `${full}.weight`, role, rows, columns, groups: 1, transposed };
+    if (prunable) x = this.edits.layerInput?.(layer, x) ?? x;
     const flat = flattenLeading(x);
     let output = matmul(flat, weight, { transposeB: !transposed });
-    if (prunable) {
-      const full = this.nameOf(name);
-      const layer = { name: full, tensor: `${full}.weight`, role, rows, columns, groups: 1, transposed };
-      output = this.use({ layer, input: flat, output, observation: this.observe(x) });
-    }
+    if (prunable) output = this.use({ layer, input: flat, output, observation: this.observe(x) });
     if (bias) output = add(output, this.parameter(`${name}.bias`, [rows]));
     return reshape(output, x.shape.with(-1, rows));
   }
@@ -141,11 +177,12 @@ export class Scope {
 
   /** The observation of a layer that reads the last axis of `x`. */
   observe(x: Expr): Observation {
-    const observation = this.observations.get(x) ?? {
+    const { observations, tokenMask } = this.place;
+    const observation = observations.get(x) ?? {
       rows: () => unsqueeze(flattenLeading(this.masked(x)), 0),
-      tokens: this.tokenMask ? sum(this.tokenMask) : scalar(sizeOf(x.shape.slice(0, -1))),
+      tokens: tokenMask ? sum(tokenMask) : scalar(sizeOf(x.shape.slice(0, -1))),
     };
-    this.observations.set(x, observation);
+    observations.set(x, observation);
     return observation;
   }
 
@@ -158,6 +195,11 @@ export class Scope {
   }
 
   private masked(x: Expr): Expr {
-    return this.tokenMask ? mul(x, reshape(this.tokenMask, x.shape.with(-1, 1))) : x;
+    const { tokenMask } = this.place;
+    return tokenMask ? mul(x, reshape(tokenMask, x.shape.with(-1, 1))) : x;
+  }
+
+  private with(changes: Partial<Place>): Scope {
+    return new Scope(this.recording, this.edits, { ...this.place, ...changes });
   }
 }

@@ -5,6 +5,7 @@ import { allocate, copyOf, rawBytes, sizeOf, tensor } from "../../src/core/tenso
 import { inMemory } from "../../src/data/dataset";
 import { writeSafetensors } from "../../src/formats/safetensors";
 import { Program } from "../../src/graph";
+import { withSettings } from "../../src/models/families/config";
 import { architectureOf } from "../../src/models/families/registry";
 import { pretrainedModel } from "../../src/models/pretrained";
 import { joinStages, readParameters, traceStage } from "../../src/models/trace";
@@ -59,9 +60,11 @@ export function randomWeights({ parameters }, seed = 0) {
 }
 
 /** A model in memory. It has no tokenizer and cannot be saved: for those, open `writeTinyModel`'s folder. */
-export function modelInMemory(config, tensors) {
+export const modelInMemory = (config, tensors) => pretrainedModel(checkpointInMemory(config, tensors));
+
+function checkpointInMemory(config, tensors) {
   const unavailable = () => Promise.reject(new Error("This model exists only in memory."));
-  return pretrainedModel({
+  return {
     config,
     tensors: new Map([...tensors].map(([name, { shape }]) => [name, shape])),
     path: `tiny-${config.model_type}`,
@@ -73,7 +76,12 @@ export function modelInMemory(config, tensors) {
     savedBytes: () => 0,
     tokenizer: unavailable,
     save: unavailable,
-  });
+    resized(settings, shapes, rename = (name) => name) {
+      const renamed = [...tensors].map(([name, value]) => [rename(name), value]).filter(([name]) => name);
+      const reshaped = [...shapes].map(([name, shape]) => [name, { shape }]);
+      return checkpointInMemory(withSettings(config, settings), new Map([...renamed, ...reshaped]));
+    },
+  };
 }
 
 export function tinyModel(type = "llama", overrides = {}, seed = 0) {

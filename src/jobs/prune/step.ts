@@ -4,8 +4,10 @@ import type { FloatPrecision } from "../../formats/precision";
 import type { Details, Factors } from "../../methods/method";
 import type { OptionValues } from "../../methods/options";
 import type { Layer, Model } from "../../models/model";
+import type { Cut } from "../../models/structure";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
+import type { Destination } from "../destination";
 import type { StepPlan } from "../plan";
 import type { PrunedLayer } from "../reports";
 import type { Shared } from "./shared";
@@ -25,6 +27,7 @@ export interface StepContext {
   readonly shared: Shared;
   readonly runtime: Runtime;
   readonly reporter: JobReporter;
+  readonly destination: Destination;
   readonly spill: Spill;
   readonly workspace: Workspace;
   /** Starts the names of all that this step saves in the workspace. */
@@ -46,8 +49,16 @@ export type LayerFigures = Pick<
 export interface StepResult {
   /** The model that the changes apply to. */
   model: Model;
-  /** By layer name. */
+  /** The units that stayed, if any went. */
+  cut?: Cut;
+  /** By layer name, as it was before any cut. */
   figures: Record<string, LayerFigures>;
   details?: Details;
   chosen?: OptionValues;
+}
+
+/** The precision in which to hold a changed parameter until it is written. */
+export function precisionIn(model: Model, destination: Destination, tensor: string): FloatPrecision {
+  const precision = model.savedPrecision(tensor, destination);
+  return precision === "q8_0" ? "float32" : precision;
 }

@@ -4,12 +4,14 @@ import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import { openFactors } from "../factors";
 import { planStep, type StepPlan } from "../plan";
+import { outputOf } from "../plan-removal";
 import { withBudget } from "./budget";
 import { spillOf } from "../resources";
 import { pruneLayerwise } from "./layerwise";
 import type { Prepared } from "./prepare";
+import { pruneStructured } from "./removal";
 import { Shared } from "./shared";
-import type { StepContext, StepResult } from "./step";
+import { precisionIn, type StepContext, type StepResult } from "./step";
 import { TensorFolder } from "./tensor-folder";
 import { pruneWholeModel } from "./whole-model";
 import type { Workspace } from "./workspace";
@@ -44,7 +46,8 @@ export async function runSteps(
     let context: StepContext = {
       model,
       // An earlier step may have changed the layers.
-      plan: planStep(model, step),
+      plan: planStep(model, step, outputOf(model, destination)),
+      destination,
       calibration,
       seed: request.data?.seed ?? 0,
       started: index === 0 ? prepared.started : performance.now(),
@@ -57,19 +60,25 @@ export async function runSteps(
       changes,
       factors,
       earlierFactors: prepared.plans[index]!.method.follows ? await openFactors(model) : undefined,
-      precisionOf(tensor) {
-        const precision = before.savedPrecision(tensor, destination);
-        return precision === "q8_0" ? "float32" : precision;
-      },
+      precisionOf: (tensor) => precisionIn(before, destination, tensor),
     };
     context = await withBudget(context);
-    const { method, options, refine } = context.plan;
-    const result = await (method.kind === "layerwise"
-      ? pruneLayerwise(context, { method, options, refine })
-      : pruneWholeModel(context, method));
+    const result = await runStep(context);
     plans.push(context.plan);
     results.push(result);
     model = withChanges(result.model, changes);
   }
   return { model, plans, results, factors };
+}
+
+function runStep(context: StepContext): Promise<StepResult> {
+  const { method, options, refine } = context.plan;
+  switch (method.kind) {
+    case "layerwise":
+      return pruneLayerwise(context, { method, options, refine });
+    case "whole-model":
+      return pruneWholeModel(context, method);
+    case "structured":
+      return pruneStructured(context, method, options);
+  }
 }

@@ -1,56 +1,38 @@
-import { mkdir } from "node:fs/promises";
-import { UserError } from "../../core/errors";
-import { allFinite, type Tensor } from "../../core/tensor";
-import type { LayerwiseMethod, WholeModelMethod } from "../../methods/method";
-import type { OptionValues } from "../../methods/options";
-import type { Layer } from "../../models/model";
+import type { WholeModelMethod } from "../../methods/method";
 import { pruneLayerwise } from "./layerwise";
+import { figuresOf, problemOf, writerTo } from "./problem";
+import { pruneStructured } from "./removal";
 import type { StepContext, StepResult } from "./step";
 
 export async function pruneWholeModel(context: StepContext, method: WholeModelMethod): Promise<StepResult> {
-  const { model, plan, calibration, runtime, reporter, seed, workspace, key, changes, precisionOf } = context;
-  const scratch = workspace.pathOf(`${key}-scratch`);
-  await mkdir(scratch, { recursive: true });
-
-  async function write(name: string, value: Tensor): Promise<void> {
-    if (!allFinite(value)) {
-      throw new UserError({
-        problem: `${method.id} gave NaN or infinite values for ${name}.`,
-        fix: "Lower the learning rate or the sparsity, or use more calibration data.",
-      });
-    }
-    await changes.write(name, value, model.parameters.has(name) ? precisionOf(name) : "float32");
-  }
-
-  async function writeFactors({ name }: Layer, factors: Record<string, Tensor>): Promise<void> {
-    for (const [key, value] of Object.entries(factors))
-      await context.factors.write(`${name}.${key}`, value, "float32");
-  }
-
-  let figures: StepResult["figures"] = {};
-  async function pruneLayers(inner: LayerwiseMethod, options: OptionValues): Promise<void> {
-    ({ figures } = await pruneLayerwise(context, { method: inner, options, refine: 0 }));
-  }
-
-  const { data, byFile } = calibration!;
-  const problem = {
-    model,
-    targets: plan.targets,
-    pinned: plan.budget === "uniform" ? plan.pinned : new Set(plan.targets.keys()),
-    started: context.started,
-    data,
-    dataByFile: byFile,
-    runtime,
-    reporter,
-    seed,
-    scratch,
-    spill: context.spill,
-    write,
-    writeFactors,
-    pruneLayers,
+  const { model, plan, changes, factors } = context;
+  /** What the method left to the runner. */
+  let inner: StepResult = { model, figures: {} };
+  const solution = await method.prune(
+    {
+      ...(await problemOf(context)),
+      write: (name, value) => writerTo(context, inner.model, changes)(name, value),
+      async writeFactors({ name }, tensors) {
+        for (const [key, value] of Object.entries(tensors))
+          await factors.write(`${name}.${key}`, value, "float32");
+      },
+      async pruneLayers(layerwise, options) {
+        inner = await pruneLayerwise(context, { method: layerwise, options, refine: 0 });
+      },
+      removesUnits: plan.removal !== undefined,
+      async removeUnits(structured, options) {
+        inner = await pruneStructured(context, structured, options);
+        return inner.model;
+      },
+    },
+    plan.options,
+  );
+  const { details, chosen } = solution;
+  return {
+    model: solution.model ?? inner.model,
+    cut: inner.cut,
+    figures: figuresOf(solution, inner.figures),
+    details,
+    chosen,
   };
-  const solution = await method.prune(problem, plan.options);
-  for (const [name, details] of Object.entries(solution.layerDetails ?? {}))
-    figures[name] = { ...figures[name], details };
-  return { model: solution.model ?? model, figures, details: solution.details, chosen: solution.chosen };
 }

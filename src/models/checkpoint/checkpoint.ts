@@ -1,6 +1,6 @@
 import type { Shape } from "../../core/tensor";
 import type { Model } from "../model";
-import type { SideFile } from "./source";
+import type { Rename, SideFile } from "./source";
 
 /** A config and its tensors, with Hugging Face's keys, names and layout whatever the file format. */
 export interface Checkpoint extends Pick<
@@ -20,6 +20,10 @@ export interface Checkpoint extends Pick<
   readonly tensors: ReadonlyMap<string, Shape>;
   /** The config and the other files that are not weights, by name, with the whole tokenizer in its two JSON files. */
   companions(): ReadonlyMap<string, SideFile>;
-  /** The same checkpoint with other sizes in its config. Each tensor in `shapes` must be among the changes saved. */
-  resized(sizes: Readonly<Record<string, number>>, shapes: ReadonlyMap<string, Shape>): Checkpoint;
+  /** The same checkpoint with other sizes in its config: see `resizedSource`. */
+  resized(
+    settings: Readonly<Record<string, unknown>>,
+    shapes: ReadonlyMap<string, Shape>,
+    rename?: Rename,
+  ): Checkpoint;
 }

@@ -91,7 +91,7 @@ function checkpointOf(source: Source, { format, files, contents }: Origin): Chec
       const settings = tokenizer ? [jsonFile("tokenizer_config.json", tokenizer.settings)] : [];
       return new Map([...companionsOf(source, tokenizer), ...settings].map((file) => [file.name, file]));
     },
-    resized: (sizes, shapes) => checkpointOf(resizedSource(source, sizes, shapes), { format, files }),
+    resized: (...changes) => checkpointOf(resizedSource(source, ...changes), { format, files }),
     // Not kept: its many small objects would slow every garbage collection of a long run.
     tokenizer: async () => createTokenizer(source.tokenizerFiles(), path),
     savedPrecision: (name, options) => writerOf(options.format).precisionOf(find(name), options.precision),

@@ -7,6 +7,7 @@ import type { Chunks, Extent } from "../../formats/bytes";
 import type { JsonObject } from "../../formats/json";
 import type { SafetensorsMetadata } from "../../formats/safetensors";
 import type { CompactForms } from "../compact";
+import { withSettings } from "../families/config";
 import type { Precision, WeightChanges } from "../model";
 import { CONFIG } from "./folder";
 
@@ -89,27 +90,39 @@ export const jsonFile = (name: string, contents: JsonObject): SideFile => ({
   read: async () => `${JSON.stringify(contents, null, 2)}\n`,
 });
 
-/** Sets keys of the config, and gives tensors new shapes, whose values must then come from changes. */
+/** A tensor's new name, or undefined to drop it. */
+export type Rename = (name: string) => string | undefined;
+
+/**
+ * Sets entries of the config, by dotted path, renames tensors, and gives them new shapes, by their new names.
+ * The values of a reshaped tensor must then come from changes.
+ */
 export function resizedSource(
   source: Source,
-  sizes: Readonly<Record<string, number>>,
+  settings: Readonly<Record<string, unknown>>,
   shapes: ReadonlyMap<string, Shape>,
+  rename: Rename = (name) => name,
 ): Source {
-  const resized = (stored: StoredTensor): StoredTensor => {
-    const shape = shapes.get(stored.name);
+  const resized = (stored: StoredTensor): StoredTensor[] => {
+    const name = rename(stored.name);
+    if (name === undefined) return [];
+    const shape = shapes.get(name);
     const gone = () => {
-      throw new Error(`${stored.name} was resized, but given no new values.`);
+      throw new Error(`${name} was resized, but given no new values.`);
     };
-    return shape ? { ...stored, shape, bytes: gone, read: gone } : stored;
+    return [shape ? { ...stored, name, shape, bytes: gone, read: gone } : { ...stored, name }];
   };
+  const formattingOptions = { insertSpaces: true, tabSize: 2 };
   return {
     ...source,
-    config: { ...source.config, ...sizes },
-    configText: Object.entries(sizes).reduce(
-      (text, [key, size]) => applyEdits(text, modify(text, [key], size, {})),
+    config: withSettings(source.config, settings),
+    configText: Object.entries(settings).reduce(
+      (text, [path, value]) => applyEdits(text, modify(text, path.split("."), value, { formattingOptions })),
       source.configText,
     ),
-    shards: source.shards.map((shard) => ({ ...shard, tensors: shard.tensors.map(resized) })),
+    shards: source.shards
+      .map((shard) => ({ ...shard, tensors: shard.tensors.flatMap(resized) }))
+      .filter(({ tensors }) => tensors.length > 0),
   };
 }
 

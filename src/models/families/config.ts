@@ -95,3 +95,13 @@ export function ofLength<Item>(field: string, list: readonly Item[], length: num
     fix: `Give it one entry for each ${each}.`,
   });
 }
+
+/** A copy with these values, each at a dotted path. */
+export const withSettings = (config: Config, settings: Config): Config =>
+  Object.entries(settings).reduce((outer, [path, value]) => {
+    const [key, ...rest] = path.split(".") as [string, ...string[]];
+    return {
+      ...outer,
+      [key]: rest.length > 0 ? withSettings(sectionAt(outer, key), { [rest.join(".")]: value }) : value,
+    };
+  }, config);

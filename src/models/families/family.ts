@@ -1,10 +1,41 @@
-import { range } from "../../core/collections";
+import { mapValues, range } from "../../core/collections";
 import type { Modality, State, Task } from "../model";
 import type { Scope } from "../scope";
 import type { Config } from "./config";
 import type { Names } from "./names";
 
 export type Step = (scope: Scope, state: State) => State;
+
+/** The sizes of a family with RMS norms whose config can state `head_dim`, and so any heads and any width. */
+export interface LlamaSizes {
+  readonly width: number;
+  readonly heads: number;
+  readonly keyHeads: number;
+  readonly headSize: number;
+  readonly epsilon: number;
+  readonly gainOffset: number;
+  /** Whether transformers insists on it all the same. */
+  readonly headsDivideWidth: boolean;
+  /** Whether embeddings are multiplied by √width. */
+  readonly scalesEmbedding?: boolean;
+}
+
+/** What its config can say of a smaller network, beyond the widths that blocks declare with `Scope.units`. */
+export interface Resizing {
+  /** The entries that leave only these blocks. Absent if blocks cannot be renumbered. */
+  blocks?(kept: readonly number[]): Config;
+  readonly llama?: LlamaSizes;
+  /** Whether the head's weights are the embedding's. */
+  readonly tiedHead?: boolean;
+}
+
+/** For `Resizing.blocks`. `lists` spell out what would otherwise follow from a block's number. */
+export const keepingBlocks =
+  (lists: Readonly<Record<string, readonly unknown[]>> = {}, field = "num_hidden_layers") =>
+  (kept: readonly number[]): Config => ({
+    [field]: kept.length,
+    ...mapValues(lists, (list) => kept.map((index) => list[index])),
+  });
 
 /** What a family makes of a config. Parameters and layers are found by tracing it. */
 export interface Network {
@@ -17,6 +48,8 @@ export interface Network {
   /** Blocks that are one function are traced once. */
   readonly blocks: readonly Step[];
   readonly head: Step;
+  /** By default only blocks can go, by `num_hidden_layers`. */
+  readonly resizing?: Resizing;
 }
 
 export type Family = (config: Config, names: Names) => Network;

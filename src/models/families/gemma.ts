@@ -1,11 +1,11 @@
 import { add, lengthOf, mul } from "../../graph";
 import { type Config, count, flag, only, positive, readFields, size } from "./config";
-import { blocksOf, type Family, type Network } from "./family";
+import { blocksOf, type Family, keepingBlocks, type Network } from "./family";
 import type { Names } from "./names";
 import { activation } from "./parts/activations";
 import { decoderNetwork } from "./parts/decoder";
 import { block } from "./parts/heads";
-import { readLlamaStyle, readSliding, selfAttention } from "./parts/llama-style";
+import { layerTypes, readLlamaStyle, readSliding, selfAttention } from "./parts/llama-style";
 import { gatedMlp } from "./parts/mlp";
 import type { Rope } from "./parts/rope";
 import { readRope, type RopeDefaults } from "./parts/rope-config";
@@ -65,6 +65,10 @@ function gemma(config: Config, names: Names, generation: Generation): Network {
   return decoderNetwork(config, names, {
     ...parts.decoder,
     logitCap,
+    resizing: {
+      llama: { ...parts.sizes, scalesEmbedding: true },
+      blocks: keepingBlocks({ layer_types: layerTypes(sliding) }),
+    },
     start: (_, embedded) => mul(embedded, Math.sqrt(lengthOf(embedded, -1))),
     blocks: blocksOf(depth, (index) => sliding[index]!, blockOf),
   });

@@ -40,9 +40,12 @@ export const gptNeoX: Family = (config, names) => {
 
   function attend(scope: Scope, x: Expr): Expr {
     // Each head's query, key and value lie side by side.
-    const packed = splitHeads(scope.linear("query_key_value", x, 3 * width, { bias }), 3 * headSize);
+    const writers = { query_key_value: [3 * headSize] };
+    const inner =
+      headSize * scope.units({ kind: "groups", module: "dense", stated: width / headSize, writers });
+    const packed = splitHeads(scope.linear("query_key_value", x, 3 * inner, { bias }), 3 * headSize);
     const [query, key, value] = split(packed, -1, [headSize, headSize, headSize]);
-    const merged = (heads: Expr) => reshape(heads, x.shape);
+    const merged = (heads: Expr) => reshape(heads, x.shape.with(-1, inner));
     const mixed = causalAttention([merged(query), merged(key), merged(value)], { headSize, rope });
     return scope.linear("dense", mixed, width, { bias });
   }

@@ -1,6 +1,6 @@
 import { add, type Expr, split } from "../../graph";
 import { count, flag, only, positive, quotient, readFields, size } from "./config";
-import { blocksOf, type Family } from "./family";
+import { blocksOf, type Family, keepingBlocks } from "./family";
 import { activation } from "./parts/activations";
 import { causalAttention } from "./parts/attention";
 import { decoderNetwork } from "./parts/decoder";
@@ -31,7 +31,12 @@ export const gpt2: Family = (config, names) => {
   const { n_embd: width, n_positions: contextLength } = given;
   const headSize = quotient(given, "n_embd", "n_head");
   const norm = layerNorm(given.layer_norm_epsilon);
-  const mlp = { ...CONV1D, width: given.n_inner ?? 4 * width, activate: given.activation_function };
+  const mlp = {
+    ...CONV1D,
+    width: given.n_inner ?? 4 * width,
+    field: "n_inner",
+    activate: given.activation_function,
+  };
   const scaleOf = (index: number) =>
     (given.scale_attn_weights ? headSize ** -0.5 : 1) /
     (given.scale_attn_by_inverse_layer_idx ? index + 1 : 1);
@@ -40,8 +45,11 @@ export const gpt2: Family = (config, names) => {
     block((scope, input) => {
       const project = (name: string, x: Expr, rows: number) =>
         scope.linear(name, x, rows, { ...CONV1D, role: name });
-      const packed = project("attn.c_attn", norm(scope, "ln_1", input), 3 * width);
-      const mixed = causalAttention(split(packed, -1, [width, width, width]), { headSize, scale });
+      const writers = { "attn.c_attn": [headSize, headSize, headSize] };
+      const inner =
+        headSize * scope.units({ kind: "groups", module: "attn.c_proj", stated: given.n_head, writers });
+      const packed = project("attn.c_attn", norm(scope, "ln_1", input), 3 * inner);
+      const mixed = causalAttention(split(packed, -1, [inner, inner, inner]), { headSize, scale });
       const hidden = add(input, project("attn.c_proj", mixed, width));
       return add(hidden, plainMlp(scope, norm(scope, "ln_2", hidden), mlp, ["mlp.c_fc", "mlp.c_proj"]));
     });
@@ -54,6 +62,7 @@ export const gpt2: Family = (config, names) => {
     tied: given.tie_word_embeddings,
     start: (scope, embedded) => add(embedded, learnedPositions(scope, "wpe", embedded, { contextLength })),
     blocks: blocksOf(given.n_layer, scaleOf, blockOf),
+    resizing: { blocks: given.scale_attn_by_inverse_layer_idx ? undefined : keepingBlocks({}, "n_layer") },
     finish: (scope, hidden) => norm(scope, "ln_f", hidden),
   });
 };

@@ -1,8 +1,8 @@
 import { range } from "../../core/collections";
 import { type Config, count, flag, listOf, natural, ofLength, readFields, size } from "./config";
-import { blocksOf, type Family } from "./family";
+import { blocksOf, type Family, keepingBlocks } from "./family";
 import { decoderNetwork } from "./parts/decoder";
-import { preNormBlock, readLlamaStyle, readSliding, selfAttention } from "./parts/llama-style";
+import { layerTypes, preNormBlock, readLlamaStyle, readSliding, selfAttention } from "./parts/llama-style";
 import { gatedMlp } from "./parts/mlp";
 import { readRope } from "./parts/rope-config";
 
@@ -41,7 +41,14 @@ const relative =
           (scope, x) => gatedMlp(scope.in("mlp"), x, mlp),
         ),
     );
-    return decoderNetwork(config, names, { ...parts.decoder, blocks });
+    const lists = {
+      ...(traits.windows?.some((window) => window !== traits.windows![0]) && {
+        layer_types: layerTypes(traits.windows),
+      }),
+      ...(traits.rotates && { no_rope_layers: traits.rotates.map(Number) }),
+    };
+    const resizing = { llama: parts.sizes, blocks: keepingBlocks(lists) };
+    return decoderNetwork(config, names, { ...parts.decoder, blocks, resizing });
   };
 
 function readBiases(config: Config) {

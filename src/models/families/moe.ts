@@ -22,6 +22,7 @@ export const mixtral: Family = (config, names) => {
   const mixture: Mixture = {
     ...parts.mlp,
     experts: given.num_local_experts,
+    expertsField: "num_local_experts",
     perToken: given.num_experts_per_tok,
     normalised: true,
     names: ["w1", "w3", "w2"],
@@ -65,20 +66,30 @@ export const qwen3Moe: Family = (config, names) => {
   const mixture: Mixture = {
     ...parts.mlp,
     width: given.moe_intermediate_size,
+    field: "moe_intermediate_size",
     experts: given.num_local_experts ?? given.num_experts,
+    expertsField: given.num_local_experts ? "num_local_experts" : "num_experts",
     perToken: given.num_experts_per_tok,
     normalised: given.norm_topk_prob,
   };
-  const blocks = blocksOf(
-    depth,
-    (index) => (index + 1) % given.decoder_sparse_step === 0 && !given.mlp_only_layers?.includes(index),
-    (routes) =>
-      preNormBlock(
-        norm,
-        (scope, x) => selfAttention(scope, x, attention),
-        (scope, x) =>
-          routes ? mixtureOfExperts(scope.in("mlp"), x, mixture) : gatedMlp(scope.in("mlp"), x, parts.mlp),
-      ),
+  const isRouted = (index: number) =>
+    (index + 1) % given.decoder_sparse_step === 0 && !given.mlp_only_layers?.includes(index);
+  const keeping = (kept: readonly number[]) => ({
+    num_hidden_layers: kept.length,
+    decoder_sparse_step: 1,
+    mlp_only_layers: kept.flatMap((before, after) => (isRouted(before) ? [] : [after])),
+  });
+  const blocks = blocksOf(depth, isRouted, (routes) =>
+    preNormBlock(
+      norm,
+      (scope, x) => selfAttention(scope, x, attention),
+      (scope, x) =>
+        routes ? mixtureOfExperts(scope.in("mlp"), x, mixture) : gatedMlp(scope.in("mlp"), x, parts.mlp),
+    ),
   );
-  return decoderNetwork(config, names, { ...parts.decoder, blocks });
+  return decoderNetwork(config, names, {
+    ...parts.decoder,
+    blocks,
+    resizing: { llama: parts.sizes, blocks: keeping },
+  });
 };

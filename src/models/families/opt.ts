@@ -32,12 +32,14 @@ export const opt: Family = (config, names) => {
   const headSize = quotient(given, "hidden_size", "num_attention_heads");
   const embeddingWidth = given.word_embed_proj_dim ?? width;
   const norm = (given.layer_norm_elementwise_affine ? layerNorm : plainLayerNorm)(1e-5);
-  const mlp = { width: given.ffn_dim, activate: given.activation_function, bias };
+  const mlp = { width: given.ffn_dim, field: "ffn_dim", activate: given.activation_function, bias };
 
   function attend(scope: Scope, x: Expr): Expr {
-    const project = (name: string, from = x) => scope.linear(`self_attn.${name}`, from, width, { bias });
+    const writers = { q_proj: [headSize], k_proj: [headSize], v_proj: [headSize] };
+    const heads = scope.units({ kind: "groups", module: "out_proj", stated: width / headSize, writers });
+    const project = (name: string) => scope.linear(name, x, heads * headSize, { bias });
     const mixed = causalAttention([project("q_proj"), project("k_proj"), project("v_proj")], { headSize });
-    return project("out_proj", mixed);
+    return scope.linear("out_proj", mixed, width, { bias });
   }
 
   const layer = block((scope, input) => {
@@ -45,7 +47,7 @@ export const opt: Family = (config, names) => {
       given.do_layer_norm_before
         ? add(x, sublayer(norm(scope, name, x)))
         : norm(scope, name, add(x, sublayer(x)));
-    const hidden = residual("self_attn_layer_norm", input, (x) => attend(scope, x));
+    const hidden = residual("self_attn_layer_norm", input, (x) => attend(scope.in("self_attn"), x));
     return residual("final_layer_norm", hidden, (x) => plainMlp(scope, x, mlp, ["fc1", "fc2"]));
   });
 

@@ -1,10 +1,11 @@
 import { type Expr, lengthOf, mul, split } from "../../graph";
 import type { Scope } from "../scope";
-import { readFields, size } from "./config";
+import { readFields, sectionAt, size } from "./config";
 import { type Family, repeated } from "./family";
 import { causalAttention } from "./parts/attention";
 import { decoderNetwork } from "./parts/decoder";
 import { preNormBlock, readLlamaStyle } from "./parts/llama-style";
+import { neuronsIn } from "./parts/mlp";
 import { readRope } from "./parts/rope-config";
 
 /** Llama, with the projections that share an input stored as one matrix. */
@@ -24,18 +25,23 @@ export const phi3: Family = (config, names) => {
   );
 
   function attend(scope: Scope, x: Expr): Expr {
-    const packed = scope.linear("qkv_proj", x, (heads + 2 * keyHeads) * headSize);
-    const projections = split(packed, -1, [heads * headSize, keyHeads * headSize, keyHeads * headSize]);
+    const writers = { qkv_proj: [(heads / keyHeads) * headSize, headSize, headSize] };
+    const groups = scope.units({ kind: "groups", module: "o_proj", stated: keyHeads, writers });
+    const [queries, keys] = [groups * writers.qkv_proj[0]!, groups * headSize];
+    const projections = split(scope.linear("qkv_proj", x, queries + 2 * keys), -1, [queries, keys, keys]);
     return scope.linear("o_proj", causalAttention(projections, { headSize, rope, window }), lengthOf(x, -1));
   }
 
   function feed(block: Scope, x: Expr): Expr {
     const scope = block.in("mlp");
-    const [gates, values] = split(scope.linear("gate_up_proj", x, 2 * mlp.width), -1, [mlp.width, mlp.width]);
+    const width = neuronsIn(scope, mlp, { gate_up_proj: [1, 1] }, "down_proj");
+    const [gates, values] = split(scope.linear("gate_up_proj", x, 2 * width), -1, [width, width]);
     const neurons = mul(scope.rectify("gate_up_proj", gates, mlp.activate), values);
     return scope.linear("down_proj", neurons, lengthOf(x, -1));
   }
 
   const blocks = repeated(depth, preNormBlock(norm, attend, feed));
-  return decoderNetwork(config, names, { ...parts.decoder, blocks });
+  // transformers checks the length of LongRoPE's lists against hidden_size / heads, whatever head_dim says.
+  const isLong = ["rope_scaling", "rope_parameters"].some((path) => sectionAt(config, path).short_factor);
+  return decoderNetwork(config, names, { ...parts.decoder, blocks, ...(isLong && { resizing: {} }) });
 };

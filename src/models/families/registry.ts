@@ -1,6 +1,8 @@
-import { type FamilyArchitecture, traceNetwork } from "./architecture";
+import type { Widths } from "../scope";
+import { type ConfiguredArchitecture, traceNetwork } from "./architecture";
 import { bert, roberta } from "./bert";
 import { type Config, ConfigError, isConfig } from "./config";
+import { couplingsOf, type FamilyCoupling } from "./couplings";
 import type { Family } from "./family";
 import { gemma2, gemma3 } from "./gemma";
 import { gptNeoX } from "./gpt-neox";
@@ -44,11 +46,34 @@ export const SUPPORTED_MODEL_TYPES: readonly string[] = [...FAMILIES.keys()];
  * The network that a config describes, without reading a weight or loading ONNX Runtime. Given a
  * checkpoint's tensor names, parameters are named as they are there. Throws a ConfigError.
  */
-export function architectureOf(config: Config, tensorNames?: ReadonlySet<string>): FamilyArchitecture {
+export function architectureOf(
+  config: Config,
+  tensorNames?: ReadonlySet<string>,
+  widths?: Widths,
+): ConfiguredArchitecture {
   const tower = textTowerOf(config);
-  if (!tower) return build(config, new Names(tensorNames));
+  const traced = tower
+    ? buildTower(tower, tensorNames, widths)
+    : build(config, new Names(tensorNames), widths);
+
+  function widened() {
+    const { llama } = traced.resizing;
+    // Whatever else reads the residual stream, such as a head that is only copied, would no longer fit it.
+    const isForeign = (name: string) => !traced.parameters.has(name) && !DERIVED_TENSORS.test(name);
+    if (!llama || tower || [...(tensorNames ?? [])].some(isForeign)) return undefined;
+    const wider = { ...config, hidden_size: llama.width + 1, head_dim: llama.headSize };
+    return build(wider, new Names(tensorNames), widths).parameters;
+  }
+  let couplings: FamilyCoupling[] | undefined;
+  return { ...traced, couplings: () => (couplings ??= couplingsOf(traced, widened())) };
+}
+
+/** What a checkpoint may hold beside its parameters, and loaders work out again: a tied head's copy, and rotations. */
+export const DERIVED_TENSORS = /^lm_head\.weight$|\.inv_freq$/;
+
+function buildTower(tower: Config, tensorNames?: ReadonlySet<string>, widths?: Widths) {
   try {
-    return build(tower, new Names(tensorNames, true));
+    return build(tower, new Names(tensorNames, true), widths);
   } catch (error) {
     throw error instanceof ConfigError ? new ConfigError(`text_config.${error.field}`, error) : error;
   }
@@ -57,17 +82,17 @@ export function architectureOf(config: Config, tensorNames?: ReadonlySet<string>
 const isSupported = (type: unknown) => typeof type === "string" && FAMILIES.has(type);
 
 /** The config of a multimodal model's language model, with what it inherits. */
-function textTowerOf({ model_type, text_config, tie_word_embeddings }: Config): Config | undefined {
+export function textTowerOf({ model_type, text_config, tie_word_embeddings }: Config): Config | undefined {
   if (isSupported(model_type) || !isConfig(text_config) || !isSupported(text_config.model_type))
     return undefined;
   const tie = tie_word_embeddings || (text_config.tie_word_embeddings ?? tie_word_embeddings ?? undefined);
   return { ...text_config, architectures: undefined, tie_word_embeddings: tie };
 }
 
-function build(config: Config, names: Names): FamilyArchitecture {
+function build(config: Config, names: Names, widths?: Widths) {
   const type = config.model_type;
   const family = typeof type === "string" && FAMILIES.get(type);
-  if (family) return traceNetwork(type, family(config, names));
+  if (family) return traceNetwork(type, family(config, names), widths);
   throw new ConfigError("model_type", {
     problem:
       type === undefined

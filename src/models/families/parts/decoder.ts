@@ -2,7 +2,7 @@ import { cast, equal, type Expr, gather, lengthOf, max, mul, sum, unsqueeze } fr
 import type { State } from "../../model";
 import type { Scope } from "../../scope";
 import type { Config } from "../config";
-import type { Network, Step } from "../family";
+import { keepingBlocks, type Network, type Resizing, type Step } from "../family";
 import { joinNames, type Names } from "../names";
 import { softCap } from "./activations";
 import { carrying, KEPT, paddingMask, readLabels, readTask } from "./heads";
@@ -20,6 +20,7 @@ export interface Decoder {
   /** From token embeddings to the first block's input. Like `finish`, it is built in the base model's scope. */
   start?(scope: Scope, embedded: Expr): Expr;
   blocks: readonly Step[];
+  resizing?: Resizing;
   /** From the last block's output to the head's input. */
   finish(scope: Scope, hidden: Expr): Expr;
 }
@@ -53,7 +54,12 @@ export function decoderNetwork(config: Config, names: Names, decoder: Decoder): 
 
   const inputs = task === "causal-lm" ? ["input_ids"] : ["input_ids", "attention_mask"];
   const modality = { kind: "text", inputs, contextLength, vocabularySize } as const;
-  return { task, labels, modality, embed, blockPath: joinNames(base, paths.blocks), blocks, head };
+  const resizing = {
+    blocks: keepingBlocks(),
+    ...decoder.resizing,
+    tiedHead: decoder.tied && task === "causal-lm",
+  };
+  return { task, labels, modality, embed, blockPath: joinNames(base, paths.blocks), blocks, head, resizing };
 }
 
 /** Each sequence's last token that is not padding. */

@@ -31,13 +31,17 @@ export function readEncoder(config: Config, projections: string, { bias = true }
     depth: given.num_hidden_layers,
     epsilon: given.layer_norm_eps,
     attend(scope: Scope, x: Expr, mask?: Expr): Expr {
-      const project = (name: string) => scope.in(projections).linear(name, x, width, { bias });
+      const output = "attention.output.dense";
+      const writers = Object.fromEntries(
+        ["query", "key", "value"].map((name) => [`${projections}.${name}`, [headSize]]),
+      );
+      const heads = scope.units({ kind: "groups", module: output, stated: width / headSize, writers });
+      const project = (name: string) => scope.in(projections).linear(name, x, heads * headSize, { bias });
       const mixed = bidirectionalAttention(
         [project("query"), project("key"), project("value")],
         { headSize },
         mask,
       );
-      const output = "attention.output.dense";
       return scope.linear(output, mixed, width, { bias: true, role: output });
     },
     feed: (scope: Scope, x: Expr) => plainMlp(scope, x, mlp, ["intermediate.dense", "output.dense"]),

@@ -20,6 +20,8 @@ import { GATED_NAMES, gatedMlp, type GatedNames, type Mlp } from "./mlp";
 
 export interface Mixture extends Mlp {
   experts: number;
+  /** Where the config states their number. */
+  expertsField: string;
   perToken: number;
   /** Whether the chosen experts' shares are scaled to sum to 1. */
   normalised: boolean;
@@ -38,7 +40,16 @@ export function mixtureOfExperts(scope: Scope, x: Expr, mixture: Mixture): Expr 
       fix: `Set num_experts_per_tok to at most ${experts}.`,
     });
   }
-  const probabilities = softmax(scope.linear("gate", x, experts, KEPT));
+  scope.units({
+    kind: "experts",
+    module: "experts",
+    stated: experts,
+    field: mixture.expertsField,
+    least: perToken,
+    writers: { gate: [1] },
+  });
+  const scores = scope.linear("gate", x, experts, KEPT);
+  const probabilities = softmax(scope.edits.routerScores?.(scope.nameOf("gate.weight"), scores) ?? scores);
   const choices = unsqueeze(topIndices(probabilities, perToken), -1);
   const routed = sum(cast(equal(choices, vector(range(experts), "int64")), "float32"), -2);
   const kept = mul(probabilities, routed);

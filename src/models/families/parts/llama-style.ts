@@ -13,7 +13,7 @@ import {
   readFields,
   size,
 } from "../config";
-import type { Step } from "../family";
+import type { LlamaSizes, Step } from "../family";
 import { activation } from "./activations";
 import { type CausalAttention, causalAttention, splitHeads } from "./attention";
 import type { Decoder } from "./decoder";
@@ -45,18 +45,29 @@ export function readLlamaStyle(config: Config, defaults: Config = {}, normOption
   quotient({ ...fields, num_key_value_heads: keyHeads }, "num_attention_heads", "num_key_value_heads");
   const headSize = fields.head_dim ?? quotient(fields, "hidden_size", "num_attention_heads");
   const norm = rmsNorm(fields.rms_norm_eps, normOptions);
+  const sizes: LlamaSizes = {
+    width: fields.hidden_size,
+    heads,
+    keyHeads,
+    headSize,
+    epsilon: fields.rms_norm_eps,
+    gainOffset: normOptions?.offset ?? 0,
+    headsDivideWidth: /^(llama|gemma)/.test(String(config.model_type)),
+  };
   return {
     depth: fields.num_hidden_layers,
     norm,
     attention: { heads, keyHeads, headSize },
     mlp: { width: fields.intermediate_size, activate: fields.hidden_act },
     rope: { headSize, contextLength },
+    sizes,
     decoder: {
       paths: { base: "model", embedding: "embed_tokens", blocks: "layers" },
       vocabularySize: fields.vocab_size,
       embeddingWidth: fields.hidden_size,
       contextLength,
       tied: fields.tie_word_embeddings,
+      resizing: { llama: sizes },
       finish: (scope, hidden) => norm(scope, "norm", hidden),
     } satisfies Omit<Decoder, "blocks">,
   };
@@ -71,6 +82,10 @@ export function readSliding(config: Config, depth: number, usual: (index: number
   return ofLength("layer_types", layer_types, depth, "block").map((type) => type === "sliding_attention");
 }
 
+/** The inverse of `readSliding`. */
+export const layerTypes = (sliding: readonly unknown[]): string[] =>
+  sliding.map((slides) => (slides ? "sliding_attention" : "full_attention"));
+
 export interface SelfAttention extends CausalAttention {
   heads: number;
   keyHeads: number;
@@ -83,12 +98,14 @@ export interface SelfAttention extends CausalAttention {
 
 export function selfAttention(scope: Scope, x: Expr, attention: SelfAttention): Expr {
   const { heads, keyHeads, headSize, bias, outputBias = bias, headNorm } = attention;
-  const project = (name: string, count: number) => scope.linear(name, x, count * headSize, { bias });
+  const writers = { q_proj: [(heads / keyHeads) * headSize], k_proj: [headSize], v_proj: [headSize] };
+  const groups = scope.units({ kind: "groups", module: "o_proj", stated: keyHeads, writers });
+  const project = (name: keyof typeof writers) => scope.linear(name, x, groups * writers[name][0]!, { bias });
   const normed = (name: string, y: Expr) =>
     headNorm ? reshape(headNorm(scope, name, splitHeads(y, headSize)), y.shape) : y;
-  const query = normed("q_norm", project("q_proj", heads));
-  const key = normed("k_norm", project("k_proj", keyHeads));
-  const mixed = causalAttention([query, key, project("v_proj", keyHeads)], attention);
+  const query = normed("q_norm", project("q_proj"));
+  const key = normed("k_norm", project("k_proj"));
+  const mixed = causalAttention([query, key, project("v_proj")], attention);
   return scope.linear("o_proj", mixed, lengthOf(x, -1), { bias: outputBias });
 }
 

@@ -1,9 +1,11 @@
 import { type Expr, lengthOf, mul } from "../../../graph";
-import type { LinearOptions, Scope } from "../../scope";
+import type { LinearOptions, Scope, Units } from "../../scope";
 import type { Activation } from "./activations";
 
 export interface Mlp {
   width: number;
+  /** Where the config states the width. By default `intermediate_size`. */
+  field?: string;
   activate: Activation;
   bias?: boolean;
 }
@@ -13,13 +15,18 @@ export interface Mlp {
 export type GatedNames = readonly [gate: string, up: string, down: string];
 export const GATED_NAMES: GatedNames = ["gate_proj", "up_proj", "down_proj"];
 
-/** down(activate(gate(x)) * up(x)). */
-export function gatedMlp(
+/** Declares an MLP's neurons, which the layer `down` reads, and returns how many there are. */
+export const neuronsIn = (
   scope: Scope,
-  x: Expr,
-  { width, activate, bias }: Mlp,
-  [gate, up, down]: GatedNames = GATED_NAMES,
-): Expr {
+  { width, field = "intermediate_size" }: Mlp,
+  writers: Units["writers"],
+  down: string,
+): number => scope.units({ kind: "neurons", module: down, stated: width, field, writers });
+
+/** down(activate(gate(x)) * up(x)). */
+export function gatedMlp(scope: Scope, x: Expr, mlp: Mlp, [gate, up, down]: GatedNames = GATED_NAMES): Expr {
+  const { activate, bias } = mlp;
+  const width = neuronsIn(scope, mlp, { [gate]: [1], [up]: [1] }, down);
   const project = (name: string, from: Expr, rows: number) =>
     scope.linear(name, from, rows, { bias, role: name });
   const gates = scope.rectify(gate, project(gate, x, width), activate);
@@ -30,9 +37,11 @@ export function gatedMlp(
 export function plainMlp(
   scope: Scope,
   x: Expr,
-  { width, activate, ...options }: Mlp & Pick<LinearOptions, "transposed">,
+  mlp: Mlp & Pick<LinearOptions, "transposed">,
   [up, down]: readonly [string, string],
 ): Expr {
-  const neurons = scope.rectify(up, scope.linear(up, x, width, { ...options, role: up }), activate);
-  return scope.linear(down, neurons, lengthOf(x, -1), { ...options, role: down });
+  const { activate, bias, transposed } = mlp;
+  const width = neuronsIn(scope, mlp, { [up]: [1] }, down);
+  const neurons = scope.rectify(up, scope.linear(up, x, width, { bias, transposed, role: up }), activate);
+  return scope.linear(down, neurons, lengthOf(x, -1), { bias, transposed, role: down });
 }

@@ -1,0 +1,75 @@
+import { UserError } from "../core/errors";
+import { describeUnits, lacksUnits, planBudget, type UnitBudget } from "../methods/removal";
+import { sparsityOf, type Target } from "../methods/target";
+import type { Architecture, Format, Model, SaveOptions } from "../models/model";
+import { type Cut, layersOf, removeUnits } from "../models/structure";
+import type { StepPlan } from "./plan";
+
+export interface PlannedRemoval extends UnitBudget {
+  readonly repair: boolean;
+}
+
+/** What a size target must know of the file to be written. */
+export interface Output {
+  format: Format;
+  bytesAfter(cut: Cut): number;
+}
+
+export const outputOf = (model: Model, options: Pick<SaveOptions, "format" | "precision">): Output => ({
+  format: options.format,
+  // Repair and training may change any layer, and a changed layer is no longer quantised.
+  bytesAfter(cut) {
+    const smaller = removeUnits(model, cut);
+    return smaller.savedBytes(new Set(smaller.layers.map(({ tensor }) => tensor)), options);
+  },
+});
+
+/** The plan with its budget of units, if its method removes any. */
+export function planRemoval(model: Architecture, plan: StepPlan, output?: Output): StepPlan {
+  const { method, options, target: goal } = plan;
+  const asked = goal && method.kind !== "layerwise" ? method.removal?.(options, goal, model) : undefined;
+  if (!goal || !asked) return plan;
+  const objection = lacksUnits(model, asked.units);
+  if (objection) throw new UserError(objection);
+  if (
+    goal.kind === "pattern" ||
+    plan.budget !== "uniform" ||
+    [...plan.pinned].some((layer) => plan.targets.has(layer))
+  ) {
+    throw new UserError({
+      problem: `${method.id} removes units, which span several layers, so layers cannot have targets of their own.`,
+      fix: "Leave out the layer budget, and every rule whose target is not 0. For unequal widths, set widths=global.",
+    });
+  }
+
+  const isPadded =
+    goal.kind === "size" && asked.widths === "global" && output !== undefined && output.format !== "onnx";
+  const removal = isPadded ? { ...asked, widths: "uniform" as const } : asked;
+  const budget = planBudget({
+    model,
+    layers: new Set(plan.targets.keys()),
+    removal,
+    goal: goal.kind === "size" ? goal : sparsityOf(goal),
+    bytesAfter: output?.bytesAfter,
+  });
+
+  const touched = new Set(budget.couplings.flatMap((coupling) => layersOf(model, coupling)));
+  const reason = `it has no ${describeUnits([...new Set(budget.couplings.map(({ kind }) => kind))])} to lose`;
+  const share: Target = goal.kind === "size" ? { kind: "unstructured", sparsity: budget.share } : goal;
+  const layers = [...plan.targets.keys()];
+  return {
+    ...plan,
+    removal: { ...budget, repair: removal.repair },
+    targets: new Map(layers.map((layer) => [layer, share])),
+    spared: new Map([
+      ...plan.spared,
+      ...layers.filter((layer) => !touched.has(layer)).map((layer) => [layer, reason] as const),
+    ]),
+    warnings: [
+      ...plan.warnings,
+      ...(isPadded
+        ? ["Widths are uniform, as padding unequal ones would take the output past its size."]
+        : []),
+    ],
+  };
+}

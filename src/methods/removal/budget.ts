@@ -1,0 +1,177 @@
+import { total } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { formatBytes, formatCount, formatShare } from "../../core/humanize";
+import { weightCount } from "../../models/matrix";
+import type { Architecture, Layer } from "../../models/model";
+import {
+  type Coupling,
+  type Cut,
+  firstUnits,
+  layersOf,
+  remainingParameters,
+  removedWeights,
+  UNIT_KINDS,
+} from "../../models/structure";
+import { describeTarget, type SizeTarget } from "../target";
+import { describeUnits, type Removal } from "./options";
+
+export type Counts = ReadonlyMap<Coupling, number>;
+
+/** How much a step removes, and from where. */
+export interface UnitBudget {
+  /** Those that may be cut, in running order. */
+  readonly couplings: readonly Coupling[];
+  readonly widths: Removal["widths"];
+  /** How many units each keeps if like couplings lose alike. These are legal, and nearest to the target. */
+  readonly counts: Counts;
+  /** The weights to remove from the couplings that are not `locked`, however they are shared out. */
+  readonly weights: number;
+  /** What `counts` remove, as a share of the weights of the step's layers. */
+  readonly share: number;
+}
+
+export interface BudgetRequest {
+  model: Architecture;
+  /** The layers that may lose weights. */
+  layers: ReadonlySet<Layer>;
+  removal: Removal;
+  /** A share of those layers' weights, or a size not to exceed. */
+  goal: number | SizeTarget;
+  /** The output's size after a cut. By default, that of float32 parameters. */
+  bytesAfter?(cut: Cut): number;
+}
+
+/** A cut of these sizes, for predicting before any unit is chosen. */
+export const cutOfSizes = (counts: Counts): Cut =>
+  new Map([...counts].map(([coupling, count]) => [coupling, firstUnits(coupling, count)]));
+
+export function planBudget(request: BudgetRequest): UnitBudget {
+  const { model, layers, removal, goal } = request;
+  const couplings = eligibleCouplings(request);
+  const available = total([...layers].map(weightCount));
+  const shareOf = (counts: Counts) => removedWeights(model, cutOfSizes(counts)) / available;
+
+  // Sizes that a config can state come first, as padding saves nothing.
+  const stated: Sizes = ({ statedSizes, sizes }) => statedSizes ?? sizes;
+  const options = (removal.widths === "uniform" ? [stated, anySize] : [anySize]).map((sizes) =>
+    ladder(couplings, sizes, shareOf),
+  );
+  const counts =
+    typeof goal === "number"
+      ? nearestTo(goal, options, shareOf, removal)
+      : largestWithin(goal, options, request);
+
+  const freed = (locked: boolean) =>
+    total(
+      couplings.map((each) => (each.locked === locked ? (each.count - counts.get(each)!) * each.weights : 0)),
+    );
+  const isExact = typeof goal === "number" && removal.widths === "global" && freed(true) === 0;
+  return {
+    couplings,
+    widths: removal.widths,
+    counts,
+    weights: isExact ? goal * available : freed(false),
+    share: shareOf(counts),
+  };
+}
+
+function eligibleCouplings({ model, layers, removal: { units } }: BudgetRequest): Coupling[] {
+  const offered = (model.couplings?.() ?? []).filter(
+    ({ kind, sizes }) => units.includes(kind) && sizes.length > 1,
+  );
+  const free = new Set(
+    offered.filter((coupling) => layersOf(model, coupling).every((layer) => layers.has(layer))),
+  );
+  const held = new Set(offered.filter((each) => each.locked && !free.has(each)).map(({ kind }) => kind));
+  const eligible = [...free].filter(({ kind }) => !held.has(kind));
+  if (eligible.length > 0) return eligible;
+  throw new UserError({
+    problem: `No ${describeUnits(units)} can be removed from the chosen layers: a unit goes from all its layers or none.`,
+    fix: "Include every layer that writes or reads them, such as gate_proj, up_proj and down_proj.",
+  });
+}
+
+type Sizes = (coupling: Coupling) => readonly number[];
+const anySize: Sizes = ({ sizes }) => sizes;
+
+/** For a share, the uniform counts that remove at most that and at least that, as far as they exist. */
+type Ladder = (share: number) => [under: Counts, over: Counts];
+
+/** Coarse kinds lose at most their share, and the finest makes up the rest. */
+function ladder(couplings: readonly Coupling[], sizesOf: Sizes, shareOf: (counts: Counts) => number): Ladder {
+  const finest = UNIT_KINDS.findLast((kind) => couplings.some((each) => each.kind === kind));
+  const steps = couplings.flatMap((each) =>
+    each.kind === finest ? sizesOf(each).map((size) => 1 - size / each.count) : [],
+  );
+  const rungs = [...new Set(steps)].sort((a, b) => a - b);
+  const keeping = (coupling: Coupling, lost: number) =>
+    sizesOf(coupling).find((size) => size >= (1 - lost) * coupling.count - 1e-9)!;
+  return (share) => {
+    const at = (rung: number): Counts =>
+      new Map(couplings.map((each) => [each, keeping(each, each.kind === finest ? rungs[rung]! : share)]));
+    const over = firstWhere(rungs.length - 1, (rung) => shareOf(at(rung)) >= share - 1e-9);
+    return [at(Math.max(over - 1, 0)), at(over)];
+  };
+}
+
+/** The least whole number below `limit` from which on `holds`, or else `limit`. */
+function firstWhere(limit: number, holds: (value: number) => boolean): number {
+  let [low, high] = [0, limit];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (holds(middle)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
+function nearestTo(
+  share: number,
+  ladders: Ladder[],
+  shareOf: (counts: Counts) => number,
+  { units }: Removal,
+): Counts {
+  const pairs = ladders.map((rungsAt) => rungsAt(share));
+  const reaching = pairs.find(([, over]) => shareOf(over) >= share - 1e-9);
+  if (!reaching) {
+    throw new UserError({
+      problem: `Removing ${describeUnits(units)} reaches ${formatShare(shareOf(pairs.at(-1)![1]))} of the weights at most, not ${formatShare(share)}.`,
+      fix: "Lower the sparsity, or let other kinds of unit go too.",
+    });
+  }
+  const [under, over] = reaching;
+  // Whoever asks for some removal does not want none.
+  return shareOf(under) > 0 && share - shareOf(under) < shareOf(over) - share ? under : over;
+}
+
+/** Shares are searched in steps of one in so many. */
+const RESOLUTION = 1024;
+
+function largestWithin(
+  goal: SizeTarget,
+  ladders: Ladder[],
+  { model, removal, bytesAfter }: BudgetRequest,
+): Counts {
+  const sizeOf = (counts: Counts) => {
+    const cut = cutOfSizes(counts);
+    if (goal.unit === "parameters") return remainingParameters(model, cut);
+    return bytesAfter?.(cut) ?? 4 * remainingParameters(model, cut);
+  };
+  const format = goal.unit === "bytes" ? formatBytes : (count: number) => `${formatCount(count)} parameters`;
+  const present = sizeOf(new Map());
+  if (present <= goal.most) {
+    throw new UserError({
+      problem: `The model comes to ${format(present)}, which is within ${describeTarget(goal)} already.`,
+      fix: "Give a smaller size, or export the model as it is.",
+    });
+  }
+  const reaching = ladders.find((rungsAt) => sizeOf(rungsAt(1)[1]) <= goal.most);
+  if (!reaching) {
+    throw new UserError({
+      problem: `Removing ${describeUnits(removal.units)} leaves at least ${format(sizeOf(ladders.at(-1)!(1)[1]))}, more than ${describeTarget(goal)}.`,
+      fix: `Give a larger size${goal.unit === "bytes" ? " or a lower precision" : ""}, or let other kinds of unit go too.`,
+    });
+  }
+  const at = (step: number) => reaching(step / RESOLUTION)[1];
+  return at(firstWhere(RESOLUTION, (step) => sizeOf(at(step)) <= goal.most));
+}

@@ -1,0 +1,147 @@
+import { groupBy, range } from "../../core/collections";
+import { invariant, UserError } from "../../core/errors";
+import type { Tensor } from "../../core/tensor";
+import type { Widths } from "../scope";
+import { type Cut, PADDING, Slicing } from "../structure";
+import type { ConfiguredArchitecture } from "./architecture";
+import type { Config } from "./config";
+import { acceptsHeads, type FamilyCoupling } from "./couplings";
+import type { LlamaSizes } from "./family";
+
+// A config states one width for all blocks. It gets the widest, and narrower blocks are padded when saved.
+
+interface Shrunk {
+  /** The entries of the config that change. */
+  settings: Config;
+  /** The true widths, where they are not the config's. */
+  widths: Widths;
+}
+
+/** What a cut makes of a family's config. */
+export function shrink(architecture: ConfiguredArchitecture, config: Config, cut: Cut): Shrunk {
+  const { resizing } = architecture;
+  const slicing = new Slicing(cut);
+  const sizeOf = (coupling: FamilyCoupling) => cut.get(coupling)?.length ?? coupling.count;
+  const couplings = architecture.couplings();
+  invariant(
+    [...cut.keys()].every((each) => couplings.includes(each)),
+    "The cut is another model's.",
+  );
+  const staying = couplings.filter(({ name }) => slicing.renamed(name) !== undefined);
+  const byKind = groupBy(staying, ({ kind }) => kind);
+  const settings: Record<string, unknown> = {};
+
+  const sized = staying.filter(({ units }) => units);
+  for (const [field, sharing] of groupBy(sized, ({ units }) => units!.field)) {
+    const widest = sharing.reduce((most, each) => Math.max(most, sizeOf(each)), 0);
+    invariant(
+      sharing.every((each) => !each.locked || sizeOf(each) === widest),
+      `${field} must be one number.`,
+    );
+    if (field && widest !== sharing[0]!.units!.stated) settings[field] = widest;
+  }
+
+  const blocks = [...cut].find(([{ kind }]) => kind === "blocks")?.[1];
+  if (blocks)
+    Object.assign(settings, perBlockLists(config, architecture.depth, blocks), resizing.blocks!(blocks));
+
+  if (resizing.llama) {
+    const sizes = (kind: FamilyCoupling["kind"], fallback: number, runs = (_: FamilyCoupling) => 1) =>
+      byKind.get(kind)?.map((each) => sizeOf(each) / runs(each)) ?? [fallback];
+    const { heads, keyHeads, width } = resizing.llama;
+    const perGroup = new Set(sizes("heads", heads / keyHeads, ({ runs }) => runs));
+    invariant(perGroup.size === 1, "Every group must keep as many query heads.");
+    const wanted = {
+      groups: Math.max(...sizes("groups", keyHeads)),
+      perGroup: [...perGroup][0]!,
+      width: sizes("residual", width)[0]!,
+    };
+    Object.assign(settings, llamaSettings(resizing.llama, wanted));
+  }
+
+  const stated = ({ units }: FamilyCoupling) =>
+    settings[units!.field ?? "num_key_value_heads"] ?? units!.stated;
+  const padded = sized.filter((each) => sizeOf(each) !== stated(each));
+  return {
+    settings,
+    widths: new Map(padded.map((each) => [slicing.renamed(each.units!.module)!, sizeOf(each)])),
+  };
+}
+
+/** Lists such as `layer_types`, with the entries of the blocks that stay. */
+const perBlockLists = (config: Config, depth: number, kept: readonly number[]): Config =>
+  Object.fromEntries(
+    Object.entries(config).flatMap(([key, list]) =>
+      /layer/.test(key) && Array.isArray(list) && list.length === depth
+        ? [[key, kept.map((index) => list[index])]]
+        : [],
+    ),
+  );
+
+function llamaSettings(
+  sizes: LlamaSizes,
+  { groups, perGroup, width }: Record<"groups" | "perGroup" | "width", number>,
+): Config {
+  if (groups === sizes.keyHeads && groups * perGroup === sizes.heads && width === sizes.width) return {};
+  const keyHeads = range(sizes.keyHeads + 1).find(
+    (count) => count >= groups && acceptsHeads(sizes, count * perGroup, width),
+  );
+  if (!keyHeads) {
+    throw new UserError({
+      problem: `transformers needs the ${groups * perGroup} query heads to divide the hidden size, which would be ${width}.`,
+      fix: "Remove heads and residual channels in two steps.",
+    });
+  }
+  return {
+    num_attention_heads: keyHeads * perGroup,
+    num_key_value_heads: keyHeads,
+    head_dim: sizes.headSize,
+    // The mean square is now over fewer channels.
+    ...(width !== sizes.width && { hidden_size: width, rms_norm_eps: (sizes.epsilon * sizes.width) / width }),
+  };
+}
+
+/**
+ * Makes up for fewer residual channels, in place. With d' of d left, a norm's divisor grows by √(d / d'), and so
+ * must its gain. So must an embedding that is multiplied by √d', which a tied head then has to undo.
+ */
+export function rescaling(
+  { resizing }: ConfiguredArchitecture,
+  cut: Cut,
+): (name: string, value: Tensor) => Tensor {
+  const [residual, kept] = [...cut].find(([{ kind }]) => kind === "residual") ?? [];
+  if (!residual || kept!.length === residual.count) return (_, value) => value;
+  const growth = Math.sqrt(residual.count / kept!.length);
+  const gains = residual.slices.filter(({ gainOffset }) => gainOffset !== undefined);
+  const factors = new Map(
+    gains.map(({ tensor, gainOffset }) => [tensor, { factor: growth, offset: gainOffset! }]),
+  );
+  if (resizing.llama!.scalesEmbedding) {
+    factors.set(residual.slices[0]!.tensor, { factor: growth, offset: 0 });
+    if (resizing.tiedHead) factors.delete(gains.at(-1)!.tensor);
+  }
+  return (name, value) => {
+    const { factor, offset } = factors.get(name) ?? {};
+    if (factor) value.data.forEach((entry, at) => (value.data[at] = (entry + offset!) * factor - offset!));
+    return value;
+  };
+}
+
+/** Brings true widths up to the config's, with units of zeros. */
+export const paddingOf = (architecture: ConfiguredArchitecture): Slicing =>
+  new Slicing(
+    new Map(
+      architecture
+        .couplings()
+        .flatMap((coupling) =>
+          coupling.units
+            ? [
+                [
+                  coupling,
+                  range(coupling.units.stated).map((unit) => (unit < coupling.count ? unit : PADDING)),
+                ],
+              ]
+            : [],
+        ),
+    ),
+  );
