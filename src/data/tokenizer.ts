@@ -8,8 +8,6 @@ import { readOlderTokenizer } from "./tokenizers/older";
 import { mendModel, repaired } from "./tokenizers/repairs";
 import { chatOf, readSettings, specialToken } from "./tokenizers/settings";
 
-export { specialToken };
-
 /** The contents of `tokenizer.json` and `tokenizer_config.json`. */
 export interface TokenizerFiles {
   definition: JsonObject;
