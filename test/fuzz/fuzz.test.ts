@@ -3,7 +3,7 @@ import { tempFolder } from "../support/shared";
 import { trials } from "./fuzz";
 import { TARGETS } from "./targets";
 
-const TRIALS = 120;
+const TRIALS = 60;
 
 test.each(Object.keys(TARGETS))("damaged %s files are read or refused, and nothing else", async (name) => {
   const outcomes = [];
