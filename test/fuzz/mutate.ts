@@ -17,12 +17,26 @@ const EDGES = [
   2n ** 64n - 1n,
 ];
 
-const WORDS = [
-  ...`" ' , ; | : [ ] { } [] {} "" - ../ / \\ * & *a # % null true NaN Infinity __proto__ constructor`.split(
+const SIGNS =
+  `" ' , ; | : [ ] { } [] {} "" - ../ / \\ * & *a # % null true NaN Infinity __proto__ constructor`.split(
     " ",
-  ),
-  ...["\n", "\r", "\t", "\0", " ", "\uFEFF", "é", "🎉", "---\n", "&a ", "? ", "!!set ", "[".repeat(5000)],
+  );
+const ODDITIES = [
+  "\n",
+  "\r",
+  "\t",
+  "\0",
+  " ",
+  "\uFEFF",
+  "é",
+  "🎉",
+  "---\n",
+  "&a ",
+  "? ",
+  "!!set ",
+  "[".repeat(5000),
 ];
+const WORDS = [...SIGNS, ...ODDITIES];
 const NUMBERS = ["0", "-1", "1", "0.5", "3", "1e999", "4294967296", "99999999999999999999"];
 
 const pick = <Item>(random: Random, items: readonly Item[]) => items[random.below(items.length)]!;
