@@ -12,7 +12,7 @@ import {
   truncated,
   writeChunks,
 } from "./bytes";
-import { parseJson } from "./json";
+import { parseBoundedJson } from "./json";
 import { limitedBytes, LIMITS } from "./limits";
 
 // SparseLens's own archive. In order: the label, the version in 4 bytes, the sections with no gaps, an index
@@ -92,7 +92,7 @@ export async function readPacked<Index>(file: string, schema: z.ZodType<Index>):
   if (end < HEADER_BYTES) throw badIndex;
   const text = await read(end, limitedBytes(`The index of ${file}`, length, LIMITS.safetensorsHeaderBytes));
   if (!digestOf(text).equals(footer.subarray(4))) throw badIndex;
-  const { data: index, error } = schema.safeParse(parseJson(text.toString(), `The index of ${file}`));
+  const { data: index, error } = schema.safeParse(parseBoundedJson(text.toString(), `The index of ${file}`));
   if (error) throw damaged(file, `its index has no valid ${error.issues[0]!.path.join(".") || "contents"}`);
 
   return {

@@ -1,4 +1,5 @@
 import { openModel } from "../models/open";
+import { withoutPadding } from "../models/structure";
 import { compactForms } from "./compact";
 import type { JobReporter } from "./context";
 import { destinationOf, publish, requireWritable } from "./destination";
@@ -20,8 +21,11 @@ export async function exportModel(request: ExportRequest, reporter: JobReporter)
   try {
     const staged = await stage(workspace.pathOf("output"), destination);
     reporter.progress("Writing", 0, 1);
-    const compact = await compactForms(model, await keptFactors(model), destination.format, reporter);
-    await model.save({ ...destination, path: staged, compact });
+    // A checkpoint pads blocks of unequal widths, and a graph need not.
+    const source =
+      destination.format === "onnx" && model.format !== "onnx" ? await withoutPadding(model) : model;
+    const compact = await compactForms(source, await keptFactors(model), destination.format, reporter);
+    await source.save({ ...destination, path: staged, compact });
     const written = await openModel(staged);
     const bytes = await bytesOnDisk(written);
     await withRuntime(request.resources, reporter, (runtime) => verifyRuns(written, runtime, reporter));

@@ -1,4 +1,4 @@
-import { readFile } from "node:fs/promises";
+import { readFile, stat } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
@@ -13,6 +13,8 @@ import {
   type OnnxTensor,
 } from "../../runtime/onnx-schema";
 import { damaged, type Extent, readExtent, refuseLfsPointer, streamExtent } from "../bytes";
+import { limitedBytes, LIMITS } from "../limits";
+import { decodeSoundModel } from "./soundness";
 import { EXTERNAL, type StreamedTensor, writeWithExternalData } from "./streaming";
 import { byteLengthOf, decodeTensor, encodeValues, setRawData } from "./tensors";
 
@@ -25,16 +27,10 @@ export interface OnnxFile {
 }
 
 export async function readOnnx(file: string): Promise<OnnxFile> {
+  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
   const bytes = await readFile(file);
   refuseLfsPointer(file, bytes);
-  let model: OnnxModel;
-  try {
-    model = decodeModel(bytes);
-  } catch {
-    throw damaged(file, "it is truncated, or is not an ONNX model");
-  }
-  if (!model.graph?.outputs.length) throw damaged(file, "it holds no ONNX graph");
-  return { path: file, model };
+  return { path: file, model: decodeSoundModel(file, bytes) };
 }
 
 /** A copy whose graph may be edited. */

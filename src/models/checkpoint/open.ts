@@ -4,7 +4,7 @@ import { UserError } from "../../core/errors";
 import { createTokenizer } from "../../data/tokenizer";
 import { type Format, FORMATS } from "../model";
 import type { Checkpoint } from "./checkpoint";
-import { convertToGguf, hasGgufArchitecture } from "./gguf/convert";
+import { convertResized, convertToGguf, hasGgufArchitecture } from "./gguf/convert";
 import { readGguf } from "./gguf/read";
 import { type GgufContents, ggufWriter } from "./gguf/write";
 import { readArchive } from "./packed/read";
@@ -43,13 +43,15 @@ export async function openCheckpoint(path: string): Promise<Checkpoint> {
 interface Origin extends Pick<Checkpoint, "format" | "files"> {
   /** Of a GGUF file, which is written back as it is laid out now. */
   contents?: GgufContents;
+  isResized?: boolean;
 }
 
-function checkpointOf(source: Source, { format, files, contents }: Origin): Checkpoint {
+function checkpointOf(source: Source, origin: Origin): Checkpoint {
+  const { format, files, contents, isResized } = origin;
   const writers: Partial<Record<Format, Writer>> = {
     hf: hfWriter(source),
     gguf: hasGgufArchitecture(source.config)
-      ? ggufWriter(() => contents ?? convertToGguf(source))
+      ? ggufWriter(() => (isResized ? convertResized(source, contents) : (contents ?? convertToGguf(source))))
       : undefined,
     packed: packedWriter(source),
   };
@@ -91,7 +93,7 @@ function checkpointOf(source: Source, { format, files, contents }: Origin): Chec
       const settings = tokenizer ? [jsonFile("tokenizer_config.json", tokenizer.settings)] : [];
       return new Map([...companionsOf(source, tokenizer), ...settings].map((file) => [file.name, file]));
     },
-    resized: (...changes) => checkpointOf(resizedSource(source, ...changes), { format, files }),
+    resized: (...changes) => checkpointOf(resizedSource(source, ...changes), { ...origin, isResized: true }),
     // Not kept: its many small objects would slow every garbage collection of a long run.
     tokenizer: async () => createTokenizer(source.tokenizerFiles(), path),
     savedPrecision: (name, options) => writerOf(options.format).precisionOf(find(name), options.precision),

@@ -38,7 +38,7 @@ export async function viewOf(network: Network, value: string): Promise<WeightVie
   }
   if (view && node.opType === "Transpose") {
     const order = attributeOf(node, "perm")?.ints?.map(Number) ?? range(view.shape.length).reverse();
-    const axes = runsByAxis(view);
+    const axes = order.length === view.shape.length ? runsByAxis(view) : undefined;
     return (
       axes && {
         ...view,
@@ -83,7 +83,7 @@ export interface MatrixLayout {
 /** Undefined if the stored tensor is neither rows by columns nor columns by rows. */
 export function layoutOf(view: WeightView, rowAxis: number): MatrixLayout | undefined {
   const axes = runsByAxis(view);
-  if (!axes || sizeOf(view.shape) === 0) return undefined;
+  if (!axes?.[rowAxis] || sizeOf(view.shape) === 0) return undefined;
   const rows = view.shape[rowAxis]!;
   const columns = sizeOf(view.shape) / rows;
   const rowsStepBy = (step: number) =>

@@ -1,4 +1,4 @@
-import { mapValues } from "../../../core/collections";
+import { mapValues, range } from "../../../core/collections";
 import { rawBytes, tensor } from "../../../core/tensor";
 import { isGgufType } from "../../../formats/gguf/tensor-types";
 import { type Field, field } from "../../../formats/gguf/values";
@@ -23,8 +23,49 @@ export const hasGgufArchitecture = (config: JsonObject): boolean => ARCHITECTURE
 
 /** A Hugging Face folder as the contents of a GGUF file. */
 export function convertToGguf(source: Source): GgufContents {
+  const { architecture, headSize, tensors, sizes, longest } = convertSizes(source);
+  const rope = convertRope(source.config, architecture, headSize, longest);
+  if (rope.divisors) tensors.set(ROPE_DIVISORS, constant(ROPE_DIVISORS, rope.divisors));
+  const metadata = new Map([
+    ["general.architecture", field.text(architecture)],
+    ["general.quantization_version", field.count(2)],
+    ...under(architecture, { ...sizes, ...rope.fields }),
+    ...convertTokenizer(source, tensors.get(EMBEDDING)!.shape[0]!),
+  ]);
+  return { architecture, headSize, metadata, tensors };
+}
+
+/** A model that was cut to other sizes. If it came from a GGUF file, all else stays as that file had it. */
+export function convertResized(source: Source, original?: GgufContents): GgufContents {
+  if (!original) return { ...convertToGguf(source), isResized: true };
+  const { architecture, headSize, tensors, sizes } = convertSizes(source);
+  const divisors = original.tensors.get(ROPE_DIVISORS);
+  if (divisors) tensors.set(ROPE_DIVISORS, divisors);
+  const metadata = new Map([
+    ...keptMetadata(original, architecture, Number(source.config.num_hidden_layers)),
+    ["general.architecture", field.text(architecture)],
+    ...under(architecture, sizes),
+  ]);
+  return { architecture, headSize, metadata, tensors, isResized: true };
+}
+
+/** Without the lists that have an entry for each block, if the number of blocks has changed. */
+function keptMetadata(original: GgufContents, architecture: string, depth: number): [string, Field][] {
+  const prefix = `${original.architecture}.`;
+  const before = original.metadata.get(`${prefix}block_count`)!.value;
+  return [...original.metadata].flatMap(([key, given]): [string, Field][] => {
+    if (!key.startsWith(prefix)) return [[key, given]];
+    const isStale = depth !== before && Array.isArray(given.value) && given.value.length === before;
+    return isStale ? [] : [[`${architecture}.${key.slice(prefix.length)}`, given]];
+  });
+}
+
+const under = (architecture: string, fields: Record<string, Field>) =>
+  Object.entries(fields).map(([key, value]) => [`${architecture}.${key}`, value] as const);
+
+function convertSizes(source: Source) {
   const { config } = source;
-  const architecture = ARCHITECTURES.get(config.model_type)!;
+  let architecture = ARCHITECTURES.get(config.model_type)!;
   const activation = config.hidden_act ?? "silu";
   if (activation !== "silu") throw cannotHold(`the activation ${JSON.stringify(activation)}`);
   const given = readFields(config, {
@@ -43,11 +84,17 @@ export function convertToGguf(source: Source): GgufContents {
   if (!embedding || !queries) throw cannotHold("a model without its embedding and blocks");
   const vocabularySize = embedding.shape[0]!;
   const headSize = queries.shape[0]! / given.num_attention_heads;
+  if (architecture === "qwen2" && queries.shape[0] !== given.hidden_size) {
+    // llama.cpp's qwen2 needs heads that fill the model's width. Its llama does not, and takes the same biases.
+    architecture = "llama";
+    for (const block of range(given.num_hidden_layers)) {
+      const name = `blk.${block}.attn_output.bias`;
+      tensors.set(name, constant(name, range(given.hidden_size).fill(0)));
+    }
+  }
   // llama.cpp has no sliding window for these architectures. Within one window, that makes no difference.
   const slides = config.model_type === "mistral" || config.use_sliding_window === true;
   const contextLength = Math.min(given.max_position_embeddings, (slides && given.sliding_window) || Infinity);
-  const rope = convertRope(config, architecture, headSize, given.max_position_embeddings);
-  if (rope.divisors) tensors.set(ROPE_DIVISORS, constant(ROPE_DIVISORS, rope.divisors));
 
   const counts = {
     vocab_size: vocabularySize,
@@ -61,18 +108,11 @@ export function convertToGguf(source: Source): GgufContents {
     "attention.value_length": headSize,
     "rope.dimension_count": headSize,
   };
-  const own = {
+  const sizes: Record<string, Field> = {
     ...mapValues(counts, field.count),
     "attention.layer_norm_rms_epsilon": field.float(given.rms_norm_eps),
-    ...rope.fields,
   };
-  const metadata = new Map([
-    ["general.architecture", field.text(architecture)],
-    ["general.quantization_version", field.count(2)],
-    ...Object.entries(own).map(([key, value]) => [`${architecture}.${key}`, value] as const),
-    ...convertTokenizer(source, vocabularySize),
-  ]);
-  return { architecture, headSize, metadata, tensors };
+  return { architecture, headSize, tensors, sizes, longest: given.max_position_embeddings };
 }
 
 function renameTensors(source: Source, architecture: string, tied: boolean): Map<string, StoredTensor> {

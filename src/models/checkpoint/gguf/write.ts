@@ -10,6 +10,7 @@ import { precisionOfDtype } from "../../../formats/safetensors";
 import type { Precision, WeightChanges } from "../../model";
 import { changesTo, encoded, type StoredTensor, type Writer } from "../source";
 import { isInterleaved, reorderRows } from "./tensors";
+import { withWholeBlocks } from "./whole-blocks";
 
 /** What goes into a GGUF file. */
 export interface GgufContents {
@@ -18,6 +19,8 @@ export interface GgufContents {
   metadata: Metadata;
   /** By GGUF name. */
   tensors: ReadonlyMap<string, StoredTensor>;
+  /** Whether we chose its widths, and so may round them up. */
+  isResized?: boolean;
 }
 
 const TYPE_OF: Record<Precision, GgufType> = {
@@ -36,7 +39,9 @@ function precisionOf({ dtype, shape }: StoredTensor, precision?: Precision): Pre
   return precision ?? precisionOfDtype(dtype) ?? "float16";
 }
 
-function plan(contents: GgufContents, changes: WeightChanges, precision?: Precision) {
+function plan(given: GgufContents, edits: WeightChanges, precision?: Precision) {
+  const [contents, changes] =
+    given.isResized && precision === "q8_0" ? withWholeBlocks(given, edits) : [given, edits];
   const tensors = [...contents.tensors].map(([name, stored]): GgufOutput => {
     const { dtype, shape } = stored;
     invariant(isGgufType(dtype), `GGUF has no type ${dtype}.`);

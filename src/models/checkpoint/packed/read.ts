@@ -2,7 +2,7 @@ import { UserError } from "../../../core/errors";
 import { rowsOf, sizeOf } from "../../../core/tensor";
 import { packedLength } from "../../../formats/bits";
 import { damaged, type Extent, readExtent } from "../../../formats/bytes";
-import { isObject, type JsonObject, parseJson } from "../../../formats/json";
+import { isObject, type JsonObject, parseBoundedJson } from "../../../formats/json";
 import { limited, limitedBytes, LIMITS } from "../../../formats/limits";
 import { readPacked } from "../../../formats/packed";
 import { encodeFloats } from "../../../formats/precision";
@@ -32,7 +32,7 @@ export async function readArchive(file: string): Promise<Source> {
     return bytes && new TextDecoder().decode(bytes);
   }
   function parse(name: string, text: string): JsonObject {
-    const value = parseJson(text, `${name} in ${file}`);
+    const value = parseBoundedJson(text, `${name} in ${file}`);
     if (!isObject(value)) throw damaged(file, `its ${name} is not a JSON object`);
     return value;
   }

@@ -66,7 +66,7 @@ export function selectiveScan(recurrence: Recurrence): Expr {
   // The state is cached as [batch, channels, states].
   return exportedAs(scanned, (sequence) => {
     const first = transpose(sequence.recall("ssm", [lengthOf(inputs, 0), ...rates.shape.toReversed()]));
-    const continued = scanInLoop({ ...recurrence, inputs: withoutPadding(sequence, inputs) }, first);
+    const continued = scanInLoop({ ...recurrence, inputs: atRealTokens(sequence, inputs) }, first);
     sequence.keep("ssm", transpose(continued.lastState));
     return continued.output;
   });
@@ -78,14 +78,13 @@ export function withEarlierTokens(x: Expr, count: number): Expr {
   const [batch, tokens, channels] = x.shape as [number, number, number];
   return exportedAs(padAxis(x, 1, count, 0), (sequence) => {
     const earlier = transpose(sequence.recall("conv", [batch, channels, count]));
-    const all = concat([earlier, withoutPadding(sequence, x)], 1);
+    const all = concat([earlier, atRealTokens(sequence, x)], 1);
     sequence.keep("conv", transpose(slice(all, 1, tokens)));
     return all;
   });
 }
 
-const withoutPadding = ({ mask, past }: Sequence, x: Expr): Expr =>
-  mul(x, unsqueeze(slice(mask, 1, past), -1));
+const atRealTokens = ({ mask, past }: Sequence, x: Expr): Expr => mul(x, unsqueeze(slice(mask, 1, past), -1));
 
 function scanInLoop(recurrence: Recurrence, first: Expr) {
   const initial = { rates: recurrence.rates, state: first };
