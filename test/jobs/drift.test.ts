@@ -56,7 +56,7 @@ test("a layer is refitted by ridge regression onto the dense network's outputs",
   const meter = new InputMeter(visit.layers, [gram]);
   await visit.observe(meter.probe);
   await correctDrift(
-    { model, calibration: { data }, runtime },
+    { model, calibration: { data }, runtime, plan: { options: {} } },
     visit,
     await next(dense),
     visit.layers,

@@ -7,21 +7,22 @@ const ALLOCATORS = { owl, hessian };
 
 /** Shares the step's sparsity out among the layers that no rule names. */
 export async function withBudget(context: StepContext): Promise<StepContext> {
-  const { plan, calibration, workspace } = context;
+  const { plan, calibration, workspace, shared } = context;
   const layers = [...plan.targets.keys()].filter((layer) => !plan.pinned.has(layer));
   if (plan.budget === "uniform" || layers.length === 0) return context;
 
   const { data, byFile: sources } = calibration!;
+  const [allocate, sparsity] = [ALLOCATORS[plan.budget], sparsityOf(plan.target!)];
   const key = `${context.key}-budget`;
   const sparsities =
     (await workspace.recall<number[]>(key)) ??
-    (await ALLOCATORS[plan.budget]({
-      ...context,
-      data,
-      sources,
-      layers,
-      sparsity: sparsityOf(plan.target!),
-    }));
+    (await shared
+      .given(
+        plan.budget,
+        sparsity,
+        layers.map(({ name }) => name),
+      )
+      .once("budget", () => allocate({ ...context, data, sources, layers, sparsity })));
   await workspace.remember(key, sparsities);
 
   const targets = new Map(plan.targets);

@@ -2,23 +2,19 @@ import type { InputMeter } from "../../calibration/measure";
 import type { StageVisit } from "../../calibration/pass";
 import { gram } from "../../calibration/statistics";
 import { mapValues, range } from "../../core/collections";
-import { rowsOf, type Tensor, tensor, zeros } from "../../core/tensor";
+import { rowsOf, type Tensor, zeros } from "../../core/tensor";
 import { batchTypes } from "../../data/dataset";
-import { compute, input, matmul, Program, reshape, sub } from "../../graph";
-import { factorize, inverse } from "../../linalg/cholesky";
-import { meanDiagonal } from "../../methods/one-shot/hessian";
+import { add, compute, type Feeds, input, matmul, Program, reshape } from "../../graph";
+import { DENSE, inputDrift, prefixed, refitted } from "../../methods/drift";
+import { dampedFactor, dampingOption } from "../../methods/one-shot/hessian";
+import { sawNothing } from "../../methods/one-shot/scoring";
 import { matrixOf, storedOf } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import { Scope } from "../../models/scope";
 import { addInto } from "../../training/in-place";
 import type { StepContext } from "./step";
 
-const DAMPING = 0.01;
-
-/**
- * Refits a stage's layers so that, on their inputs X in the pruned network, they give what they gave on the
- * dense network's inputs D: W += W (D - X)ᵀX H⁻¹. Pruning them then repairs the earlier layers' errors too.
- */
+/** Refits a stage's layers so that, on their inputs in the pruned network, they give the dense network's outputs. */
 export async function correctDrift(
   context: StepContext,
   visit: StageVisit,
@@ -26,76 +22,75 @@ export async function correctDrift(
   layers: readonly Layer[],
   meter: InputMeter,
 ): Promise<void> {
-  const matrices = new Map(layers.map((layer) => [layer, matrixOf(layer, visit.parameters[layer.tensor]!)]));
-  for (const [layer, drift] of await measureDrift(context, visit, dense, matrices)) {
-    const weight = matrices.get(layer)!;
-    const refitted = weight.data.slice();
+  const { runtime, plan } = context;
+  const damping = Number(plan.options.damping ?? dampingOption.default);
+  const drifts = await measureDrift(context, visit, dense, layers);
+  for (const layer of layers) {
+    const stored = visit.parameters[layer.tensor]!;
+    const [weight, result] = [matrixOf(layer, stored), zeros([layer.rows, layer.columns])];
+    const height = layer.rows / layer.groups;
     for (const group of range(layer.groups)) {
-      const hessian = meter.of(layer, group).get(gram);
-      const factor = await factorize(context.runtime, hessian, { ridge: DAMPING * meanDiagonal(hessian) });
-      if (!factor) continue;
-      const operands = [rowsOf(drift, group, group + 1), await inverse(context.runtime, factor)] as const;
-      const { data } = await compute(context.runtime, operands, (pull, inverted) => matmul(pull, inverted));
-      // Zeros of an earlier pruning stay.
-      for (let i = 0, at = group * data.length; i < data.length; i++, at++)
-        if (refitted[at] !== 0) refitted[at]! += data[i]!;
+      const measured = meter.of(layer, group);
+      let own = rowsOf(weight, group * height, (group + 1) * height);
+      if (!sawNothing(measured, gram)) {
+        // The solver finds this factor again in the cache, and warns if its damping was raised.
+        const { factor } = await dampedFactor({ runtime, layer, warn() {} }, measured.get(gram), damping);
+        const terms = drifts.get(layer)!.map((drift) => rowsOf(drift, group, group + 1));
+        const pull = await compute(runtime, [own, ...terms], (w, ...each) =>
+          reshape(
+            matmul(
+              w,
+              each.reduce((a, b) => add(a, b)),
+            ),
+            w.shape,
+          ),
+        );
+        own = await refitted(runtime, own, pull, factor);
+      }
+      result.data.set(own.data, group * own.data.length);
     }
-    visit.parameters[layer.tensor] = storedOf(
-      layer,
-      tensor(weight.shape, refitted),
-      visit.parameters[layer.tensor]!.shape,
-    );
+    visit.parameters[layer.tensor] = storedOf(layer, result, stored.shape);
   }
 }
 
-/** W (D - X)ᵀX for each layer, as [groups, rows of a group, columns]. */
+/** (D - X)ᵀX for each use of each layer. Layers that read one input share it. */
 async function measureDrift(
   { model, calibration, runtime }: StepContext,
   visit: StageVisit,
   dense: StageVisit,
-  matrices: ReadonlyMap<Layer, Tensor>,
-): Promise<Map<Layer, Tensor>> {
-  const named = <Value>(prefix: string, values: Readonly<Record<string, Value>>) =>
-    Object.fromEntries(Object.entries(values).map(([name, value]) => [prefix + name, value]));
-  const sums = new Map(
-    [...matrices.keys()].map((layer) => [
-      layer,
-      zeros([layer.groups, layer.rows / layer.groups, layer.columns]),
-    ]),
-  );
-  const weights = Object.fromEntries([...matrices].map(([{ name }, matrix]) => [`matrix/${name}`, matrix]));
-
-  for (const [batch, { indices }] of visit.batches.entries()) {
-    const stage = (await model.stages(batchTypes(calibration!.data, indices.length), runtime))[visit.index]!;
-    const state = await visit.inputsOf(batch);
-    const [now, before] = ["", "dense/"].map((prefix) => {
+  layers: readonly Layer[],
+): Promise<Map<Layer, Tensor[]>> {
+  async function compile(size: number, state: Feeds) {
+    const stage = (await model.stages(batchTypes(calibration!.data, size), runtime))[visit.index]!;
+    const usesWith = (prefix: string) => {
       const scope = Scope.root();
       stage.build(
         scope,
         mapValues(state, (type, name) => input(prefix + name, type)),
       );
-      return scope.recording.uses;
-    });
-    const terms = [...matrices].flatMap(([layer, matrix]) =>
-      now!.flatMap((use, at) => {
-        if (use.layer.name !== layer.name) return [];
-        const x = use.observation.rows();
-        const weight = reshape(input(`matrix/${layer.name}`, matrix), sums.get(layer)!.shape);
-        const missed = matmul(weight, sub(before![at]!.observation.rows(), x), { transposeB: true });
-        return [{ layer, term: matmul(missed, x) }];
-      }),
-    );
-    const feeds = {
-      ...visit.parameters,
-      ...weights,
-      ...state,
-      ...named("dense/", await dense.inputsOf(batch)),
+      return scope.recording.uses.filter((use) => layers.some(({ name }) => name === use.layer.name));
     };
-    const results = await new Program(
-      runtime,
-      terms.map(({ term }) => term),
-    ).run(feeds);
-    for (const { layer, term } of terms) addInto(sums.get(layer)!, results.get(term));
+    const [uses, before] = [usesWith(""), usesWith(DENSE)];
+    const denseOf = new Map(uses.map(({ observation }, at) => [observation, before[at]!.observation]));
+    const terms = [...denseOf].map(([seen, seenBefore]) => inputDrift(seen.rows(), seenBefore));
+    const placesOf = ({ name }: Layer) =>
+      uses.flatMap((use) => (use.layer.name === name ? [...denseOf.keys()].indexOf(use.observation) : []));
+    return { terms, placesOf, program: new Program(runtime, terms) };
   }
-  return sums;
+
+  const compiled = new Map<number, Awaited<ReturnType<typeof compile>>>();
+  const sums: Tensor[] = [];
+  for (const [batch, { indices }] of visit.batches.entries()) {
+    const state = await visit.inputsOf(batch);
+    if (!compiled.has(indices.length)) compiled.set(indices.length, await compile(indices.length, state));
+    const { terms, program } = compiled.get(indices.length)!;
+    const results = await program.run({
+      ...visit.parameters,
+      ...state,
+      ...prefixed(DENSE, await dense.inputsOf(batch)),
+    });
+    terms.forEach((term, at) => addInto((sums[at] ??= zeros(term.shape)), results.get(term)));
+  }
+  const { placesOf } = [...compiled.values()][0]!;
+  return new Map(layers.map((layer) => [layer, placesOf(layer).map((at) => sums[at]!)]));
 }

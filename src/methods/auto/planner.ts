@@ -21,8 +21,8 @@ const SENSITIVITY_BATCHES = 4;
 const LEAST_STEPS = 3;
 const TRIAL_SHARE = 1 / 24;
 const LEAST_TRIAL_STEPS = 12;
-/** Writing, reopening and running the output cost about this many operations a parameter. */
-const FINISHING_WORK = 2500;
+/** Parameters a second, for writing the output, and reopening and running it. */
+const FINISHING_SPEED = 2e7;
 
 /** Decides all that the options leave open: from the time left if there is a `pace`, and else from sizes alone. */
 export class Planner {
@@ -167,7 +167,7 @@ export class Planner {
 
   private timeToSpend(pace: Pace): number {
     const parameters = total([...this.setting.model.parameters.values()].map(sizeOf));
-    return pace.left - pace.secondsFor("pass", FINISHING_WORK * parameters);
+    return pace.left - parameters / FINISHING_SPEED;
   }
 
   private judging(pace: Pace): number {

@@ -65,12 +65,15 @@ export async function measureSensitivities(
     );
   };
   const sums = new Map([...layers].map(([name, { rows, columns }]) => [name, zeros([rows + columns])]));
-  for (const [start, end] of spans(samples, batchSize)) {
+  const batches = spans(samples, batchSize);
+  for (const [start, end] of batches) {
     reporter.progress("Measuring sensitivity", start, samples);
     const batch = await loss.batch(range(end - start).map((offset) => start + offset));
     await chain.run(batch, read, (name, term) => addInto(sums.get(nudged.get(name)!.layer.name)!, term));
   }
-  return new Map([...layers].map(([name, layer]) => [name, sensitivityOf(layer, sums.get(name)!)]));
+  return new Map(
+    [...layers].map(([name, layer]) => [name, sensitivityOf(layer, sums.get(name)!, batches.length)]),
+  );
 }
 
 /** With no labels, every output counts alike: the loss is their sum with random signs. */
@@ -102,12 +105,12 @@ function energies(gradient: Expr, { layer, observation }: LayerUse): Expr {
   return concat([sum(byRow, [0, 2]), byColumn], 0);
 }
 
-function sensitivityOf({ rows }: Layer, { data }: Tensor): Sensitivity {
+function sensitivityOf({ rows }: Layer, { data }: Tensor, batches: number): Sensitivity {
   const scale = total(data.subarray(0, rows)) / rows;
   const isKnown = scale > 0 && Number.isFinite(scale);
   return {
     rows: data.slice(0, rows).map((energy) => (isKnown ? energy / scale + FLOOR : 1)),
-    columns: data.slice(rows),
+    columns: data.slice(rows).map((energy) => energy / batches),
     scale: isKnown ? scale : 0,
   };
 }

@@ -5,10 +5,10 @@ import type { Tensor } from "../../core/tensor";
 import { type Feeds, Program } from "../../graph";
 import type { Layer } from "../../models/model";
 import { addInto } from "../../training/in-place";
-import { DENSE } from "../drift";
+import { DENSE, prefixed } from "../drift";
 import { inPhases } from "./phases";
 import type { Setting } from "./setting";
-import { prefixed, type Side, type States } from "./states";
+import type { Side, States } from "./states";
 import { pairOf, type Reading } from "./waves";
 
 /** Some batches on their way through one stage. */

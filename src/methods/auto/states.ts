@@ -3,13 +3,11 @@ import { allocate, rawBytes, rowsOf } from "../../core/tensor";
 import { batchTypes, type Dataset } from "../../data/dataset";
 import type { Feeds } from "../../graph";
 import type { Model } from "../../models/model";
+import { prefixed } from "../drift";
 import type { Setting } from "./setting";
 import type { Shelf } from "./shelf";
 
 export type Side = "pruned" | "dense";
-
-export const prefixed = <Value>(prefix: string, values: Readonly<Record<string, Value>>) =>
-  Object.fromEntries(Object.entries(values).map(([name, value]) => [prefix + name, value]));
 
 /** The batches that hold the first `fitSamples` fitting samples, and the held-out ones, by their numbers. */
 export const batchesWithin = ({ batches }: Setting, fitSamples: number): number[] =>

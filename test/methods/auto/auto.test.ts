@@ -112,16 +112,16 @@ test("a model with no gradient is fitted, and says that it was not trained", asy
 });
 
 test.each([
-  ["a steady machine", () => 2e-4],
-  ["one that slows to a third", (now) => (now < 30 ? 2e-4 : 6e-4)],
-  ["one that speeds up", (now) => (now < 25 ? 6e-4 : 2e-4)],
+  ["a steady machine", () => 1e-4],
+  ["one that slows to a third", (now) => (now < 30 ? 1e-4 : 3e-4)],
+  ["one that speeds up", (now) => (now < 25 ? 3e-4 : 1e-4)],
 ])("a minute is kept on %s, and the choices give the same bytes with no clock", async (_, cost) => {
   const timed = withClock(runtime, cost);
-  const first = await runAuto(problemOf(timed.runtime, network, points, 0.5), { minutes: 1 }, timed.clock);
+  const first = await runAuto(problemOf(timed.runtime, network, points, "2:4"), { minutes: 1 }, timed.clock);
   expect(Math.abs(timed.clock() / 60 - 1)).toBeLessThan(0.1);
   expect(first.chosen.minutes).toBe(0);
   expect(first.chosen.steps).toBeGreaterThan(0);
-  expect((await runAuto(problemOf(runtime, network, points, 0.5), first.chosen)).written).toEqual(
+  expect((await runAuto(problemOf(runtime, network, points, "2:4"), first.chosen)).written).toEqual(
     first.written,
   );
 });
@@ -129,7 +129,7 @@ test.each([
 test("a budget that cannot be kept gets the least effort, and a warning", async () => {
   const timed = withClock(runtime, () => 1e-3);
   const result = await runAuto(problemOf(timed.runtime, llama, text, "2:4"), { minutes: 0.1 }, timed.clock);
-  expect(result.chosen).toMatchObject({ solver: "mosp sparsegpt", steps: 0 });
+  expect(result.chosen).toMatchObject({ solver: "sparsegpt", steps: 0 });
   expect(result.warnings).toEqual([expect.stringContaining("could not be fitted into 6.0 s")]);
   expectTwoOfFour(llama, result);
 });
@@ -143,22 +143,24 @@ const stoppingAt = (phase, count) => ({
 
 test("an interrupted run ends with the same bytes", async () => {
   const scratch = tempFolder();
-  const run = (more) => runAuto(problemOf(runtime, network, points, 0.5, more), { steps: 20 });
+  const run = (more) => runAuto(problemOf(runtime, network, points, "2:4", more), { steps: 20 });
   for (const reporter of [stoppingAt("Pruning", 2), stoppingAt("Distilling", 9)])
     await expect(run({ scratch, reporter })).rejects.toThrow("Stopped.");
-  expect((await run({ scratch })).written).toEqual((await run()).written);
+  const resumed = await run({ scratch });
+  expect(resumed.chosen.steps).toBe(20);
+  expect(resumed.written).toEqual((await run()).written);
 });
 
 test("a resumed run keeps its decisions, and counts the time already spent", async () => {
   const scratch = tempFolder();
   const run = ({ runtime: own, clock }, more) =>
-    runAuto(problemOf(own, network, points, 0.5, { scratch, ...more }), { minutes: 1 }, clock);
-  const [slow, quick] = [withClock(runtime, () => 3e-3), withClock(runtime, () => 2e-4)];
+    runAuto(problemOf(own, network, points, "2:4", { scratch, ...more }), { minutes: 1 }, clock);
+  const [slow, quick] = [withClock(runtime, () => 5e-4), withClock(runtime, () => 1e-4)];
   await expect(run(slow, { reporter: stoppingAt("Pruning", 1) })).rejects.toThrow("Stopped.");
   const { chosen, written } = await run(quick);
   expect(Math.abs((slow.clock() + quick.clock()) / 60 - 1)).toBeLessThan(0.1);
-  expect(slow.clock()).toBeGreaterThan(12);
-  expect((await runAuto(problemOf(runtime, network, points, 0.5), chosen)).written).toEqual(written);
+  expect(slow.clock()).toBeGreaterThan(6);
+  expect((await runAuto(problemOf(runtime, network, points, "2:4"), chosen)).written).toEqual(written);
 });
 
 test("the recipe that it writes gives the same bytes", async () => {

@@ -41,8 +41,8 @@ async function firstBlockOf(type) {
 test.each([
   ["llama", "q_proj,k_proj,v_proj:drift | o_proj:aim | gate_proj,up_proj:drift | down_proj:aim"],
   ["gpt2", /^\S+:drift \| \S+:aim \| \S+:drift \| \S+:aim$/],
-  // Its two branches are added to each other first, so neither meets an earlier value.
-  ["gpt_neox", /^\S+:drift \S+:drift \| \S+:drift \S+:drift$/],
+  // Its branches run side by side, and only one of them may make up for the stream.
+  ["gpt_neox", "query_key_value:drift dense_h_to_4h:drift | dense:aim dense_4h_to_h:drift"],
 ])("%s's layers fall into waves, and those that join the stream are found", async (type, expected) => {
   const describe = ({ layers, kind }) => `${layers.map(({ role }) => role)}:${kind}`;
   const { waves } = await firstBlockOf(type);
@@ -91,7 +91,7 @@ test("a layer makes up for the drift of its inputs and of the stream, by least s
 test("a row's sensitivity is its squared gradient, and a column's is its mean square", async () => {
   const tensors = { u: randomTensor([8, 6], 1), v: randomTensor([6, 3], 2) };
   const model = await openModel(
-    writeGraph({ input: [-1, 8], nodes: ["a = MatMul x u", "y = MatMul a v"], tensors }),
+    writeGraph({ input: [-1, 8], nodes: ["a = MatMul x u", "y = MatMul a v"], output: [-1, 3], tensors }),
   );
   const labels = tensorOf(
     "int32",
@@ -100,9 +100,9 @@ test("a row's sensitivity is its squared gradient, and a column's is its mean sq
   );
   const data = inMemory({ inputs: { x: randomTensor([32, 8], 0, 0.2) }, labels });
   const setting = await settingOf(problemOf(runtime, model, data, 0.5));
-  const { rows, columns, scale } = (await measureSensitivities(setting, 30)).get("u");
+  const { rows, columns, scale } = (await measureSensitivities(setting, 24)).get("u");
 
-  const batch = await allOf(setting.fitting);
+  const batch = await setting.fitting.take(range(24));
   const x = toRows(batch.inputs.x);
   const slopes = times(times(x, toRows(tensors.u)), toRows(tensors.v)).map((logits, sample) =>
     logits.map(
@@ -118,7 +118,7 @@ test("a row's sensitivity is its squared gradient, and a column's is its mean sq
   );
   expectClose(
     columns,
-    squares(x).map((sum) => sum / 30),
+    squares(x).map((sum) => sum / 24),
     1e-4,
   );
 });
