@@ -23,9 +23,6 @@ import type { Runtime } from "../runtime/runtime";
 /** Starts the names of the dense network's values, in a graph that holds both networks. */
 export const DENSE = "dense/";
 
-export const prefixed = <Value>(prefix: string, values: Readonly<Record<string, Value>>) =>
-  Object.fromEntries(Object.entries(values).map(([name, value]) => [prefix + name, value]));
-
 /** AᵀB for each group. The reshape keeps the transposition out of the product, which it would slow down. */
 export function overTokens(a: Expr, b: Expr): Expr {
   const [groups, , columns] = a.shape as [number, number, number];

@@ -13,6 +13,7 @@ import { sparseGpt } from "./one-shot/sparsegpt";
 import { sparseSsm } from "./one-shot/sparsessm/sparsessm";
 import { thanos } from "./one-shot/thanos";
 import { wanda } from "./one-shot/wanda";
+import { STRUCTURED_METHODS } from "./structured";
 import { TRAINED_METHODS } from "./trained";
 
 /** Every method, in the order in which users see them. */
@@ -30,6 +31,7 @@ export const METHODS: readonly Method[] = [
   mospBlend,
   moonshot,
   sparseSsm,
+  ...STRUCTURED_METHODS,
   ...TRAINED_METHODS,
 ];
 

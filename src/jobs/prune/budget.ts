@@ -12,7 +12,7 @@ export async function withBudget(context: StepContext): Promise<StepContext> {
   if (plan.budget === "uniform" || layers.length === 0) return context;
 
   const { data, byFile: sources } = calibration!;
-  const [allocate, sparsity] = [ALLOCATORS[plan.budget], sparsityOf(plan.target!)];
+  const [allocate, sparsity] = [ALLOCATORS[plan.budget], sparsityOf(plan.targets.get(layers[0]!)!)];
   const key = `${context.key}-budget`;
   const sparsities =
     (await workspace.recall<number[]>(key)) ??

@@ -1,11 +1,11 @@
 import type { InputMeter } from "../../calibration/measure";
 import type { StageVisit } from "../../calibration/pass";
 import { gram } from "../../calibration/statistics";
-import { mapValues, range } from "../../core/collections";
+import { mapValues, prefixed, range } from "../../core/collections";
 import { rowsOf, type Tensor, zeros } from "../../core/tensor";
 import { batchTypes } from "../../data/dataset";
 import { add, compute, type Feeds, input, matmul, Program, reshape } from "../../graph";
-import { DENSE, inputDrift, prefixed, refitted } from "../../methods/drift";
+import { DENSE, inputDrift, refitted } from "../../methods/drift";
 import { dampedFactor, dampingOption } from "../../methods/one-shot/hessian";
 import { sawNothing } from "../../methods/one-shot/scoring";
 import { matrixOf, storedOf } from "../../models/matrix";

@@ -1,11 +1,11 @@
 import { Activations } from "../../calibration/activations";
 import { LongTables } from "../../calibration/tables";
-import { mapValues } from "../../core/collections";
+import { mapValues, prefixed } from "../../core/collections";
 import type { Tensor } from "../../core/tensor";
 import { type Feeds, Program } from "../../graph";
 import type { Layer } from "../../models/model";
 import { addInto } from "../../training/in-place";
-import { DENSE, prefixed } from "../drift";
+import { DENSE } from "../drift";
 import { inPhases } from "./phases";
 import type { Setting } from "./setting";
 import type { Side, States } from "./states";

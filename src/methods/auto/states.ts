@@ -1,9 +1,8 @@
-import { mapValues, total } from "../../core/collections";
+import { mapValues, prefixed, total } from "../../core/collections";
 import { allocate, rawBytes, rowsOf } from "../../core/tensor";
 import { batchTypes, type Dataset } from "../../data/dataset";
 import type { Feeds } from "../../graph";
 import type { Model } from "../../models/model";
-import { prefixed } from "../drift";
 import type { Setting } from "./setting";
 import type { Shelf } from "./shelf";
 
