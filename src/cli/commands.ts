@@ -95,7 +95,11 @@ export function commandLine(perform: Perform): Command {
     "see `sparselens methods`",
   );
   flags
-    .outputFlags(flags.calibrationFlags(flags.stepFlags(prune).addOption(flags.budgetFlag())))
+    .outputFlags(
+      flags.calibrationFlags(
+        flags.stepFlags(prune).addOption(flags.sizeFlag()).addOption(flags.budgetFlag()),
+      ),
+    )
     .option("--minutes <n>", "the time that auto may take", flags.decimal)
     .option("--eval <file>", "score the model on this data before and after")
     .option("--eval-samples <n>", "score only the first so many samples", flags.wholeNumber(1))

@@ -136,6 +136,7 @@ export interface StepFlags {
   budget?: Budget;
   refine?: number;
   minutes?: number;
+  size?: string;
 }
 
 export const stepFlags = (command: Command) =>
@@ -156,6 +157,18 @@ export const stepFlags = (command: Command) =>
       wholeNumber(0),
     );
 
+function sizeText(text: string): string {
+  if (/\d\s*[a-z]+$/i.test(text)) return text;
+  throw new InvalidArgumentError(
+    "Give a number with its unit: parameters as 100M or 1.5B, or bytes as 400MB.",
+  );
+}
+
+export const sizeFlag = () =>
+  new Option("--size <size>", "remove units until so many parameters (100M) or bytes (400MB) are left")
+    .argParser(sizeText)
+    .conflicts(["sparsity", "pattern"]);
+
 export const budgetFlag = () =>
   new Option("--budget <budget>", "how a sparsity is shared out among layers (default: uniform)").choices(
     BUDGETS,
@@ -163,7 +176,7 @@ export const budgetFlag = () =>
 
 export function stepOf(
   method: string,
-  { sparsity, pattern, set, include, exclude, layer, budget, refine, minutes }: StepFlags,
+  { sparsity, pattern, set, include, exclude, layer, budget, refine, minutes, size }: StepFlags,
 ): PruneStep {
   if (pattern?.includes(":") === false) {
     throw new UserError({
@@ -175,7 +188,7 @@ export function stepOf(
   const rules = layer?.map(([layers, target]) => ({ layers, target }));
   return {
     method,
-    target: sparsity ?? pattern,
+    target: sparsity ?? pattern ?? size,
     options: minutes === undefined ? options : { ...options, minutes },
     include,
     exclude,

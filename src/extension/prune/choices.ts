@@ -2,7 +2,7 @@ import { groupBy } from "../../core/collections";
 import { messageOf } from "../../core/errors";
 import { formatBytes, formatDuration, formatShare, plural } from "../../core/humanize";
 import type { MethodSummary, RunRecord } from "../../jobs/reports";
-import { formatTarget, parseTarget, sparsityOf, type Target } from "../../methods/target";
+import { describeTarget, formatTarget, type Goal, parseTarget, sparsityOf } from "../../methods/target";
 import type { Choice } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 
@@ -15,9 +15,10 @@ const NEEDS: Record<MethodSummary["needs"], string> = {
   training: "trains on your data",
 };
 
-const TARGETS: Record<Target["kind"], { gives: string; examples: string[] }> = {
+const TARGETS: Record<Goal["kind"], { gives: string; examples: string[] }> = {
   unstructured: { gives: "any sparsity", examples: ["0.3", "0.4", "0.5", "0.6", "0.7"] },
   pattern: { gives: "N:M patterns", examples: ["2:4", "4:8"] },
+  size: { gives: "a size such as 100M or 400MB", examples: [] },
 };
 
 /** The last method used if it applies, else the first that looks at activations: those prune well and quickly. */
@@ -61,7 +62,7 @@ export function targetChoices(method: MethodSummary, current = "0.5"): Choice<st
 
 /** The row for a target as typed, or for what is wrong with it. A bare number from 1 up is a percentage. */
 export function typedTarget({ title, targets }: MethodSummary, text: string): Choice<string> {
-  let target: Target;
+  let target: Goal;
   try {
     target = parseTarget(Number(text) >= 1 ? `${text}%` : text);
   } catch (error) {
@@ -71,6 +72,8 @@ export function typedTarget({ title, targets }: MethodSummary, text: string): Ch
     return {
       label: `$(error) ${title} gives ${targets.map((kind) => TARGETS[kind].gives).join(" or ")} only`,
     };
+  if (target.kind === "size")
+    return { label: describeTarget(target), description: "at most", value: formatTarget(target) };
   const share = formatShare(sparsityOf(target));
   return target.kind === "pattern"
     ? {

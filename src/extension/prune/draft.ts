@@ -3,7 +3,7 @@ import type { DataOptions } from "../../data/dataset";
 import type { MethodSummary } from "../../jobs/reports";
 import type { PruneRequest, Resources } from "../../jobs/requests";
 import type { OptionValue } from "../../methods/options";
-import { parseTarget } from "../../methods/target";
+import { formatTarget, parseTarget } from "../../methods/target";
 import { modelName } from "../workspace/model-files";
 
 /** The answers so far. */
@@ -26,7 +26,7 @@ export function requestOf(draft: Draft, out: string, resources: Resources): Prun
   const { model, method, target, options, calibration, evaluation } = draft;
   const step = {
     method: method.id,
-    target: target?.includes(":") ? target : target && Number(target),
+    target: Number.isNaN(Number(target)) ? target : Number(target),
     options,
   };
   return {
@@ -44,7 +44,9 @@ export function outputName({ model, method, target }: Draft): string {
   const parsed = target === undefined ? undefined : parseTarget(target);
   const amount =
     parsed &&
-    (parsed.kind === "pattern" ? `${parsed.keep}of${parsed.of}` : Number((100 * parsed.sparsity).toFixed(2)));
+    (parsed.kind === "unstructured"
+      ? Number((100 * parsed.sparsity).toFixed(2))
+      : formatTarget(parsed).replace(":", "of"));
   const name = modelName(model);
   const extension = path.basename(model).startsWith(`${name}.`) ? path.extname(model) : "";
   return [name, method.id, amount].filter((part) => part !== undefined).join("-") + extension;

@@ -13,14 +13,17 @@ import {
 } from "../../formats/onnx/file";
 import { byteLengthOf, precisionOf, shapeOf } from "../../formats/onnx/tensors";
 import { encodeModel } from "../../runtime/onnx-schema";
+import { withChanges } from "../changes";
 import { staysInside } from "../checkpoint/folder";
-import type { Modality, Model, Precision, SaveOptions, WeightSource } from "../model";
+import type { Modality, Model, Precision, SaveOptions, WeightChanges, WeightSource } from "../model";
+import type { Coupling } from "../structure/coupling";
 import { type Anatomy, dissect } from "./anatomy";
 import { Batcher } from "./batching";
 import { copyCompanions, readCompanion, tokenizerOf } from "./companions";
 import { widenLowBit } from "./low-bit";
 import { refuseQuantised } from "./network";
 import { provenanceOf } from "./provenance";
+import { channelCouplings, shrunkAnatomy } from "./surgery/shrink";
 
 export interface OnnxFileModel extends Model {
   readonly anatomy: Anatomy;
@@ -80,11 +83,17 @@ async function save(file: OnnxFile, model: Model, options: SaveOptions): Promise
 
 export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
   const config = await readCompanion(file.path, "config.json");
-  const anatomy = await dissect(file, config);
+  return modelOf(await dissect(file, config), config);
+}
+
+/** `changes` stand in for the file's own values. */
+function modelOf(anatomy: Anatomy, config: JsonObject, changes?: WeightChanges): OnnxFileModel {
   const { signature, network, parameters, layers } = anatomy;
+  const { file } = network;
   const weights: WeightSource = {
     async read(name) {
       invariant(parameters.has(name), `${name} is not a parameter.`);
+      if (changes?.has(name)) return changes.read(name);
       const value = await readTensor(file, network.tensors.get(name)!);
       invariant(isFloat32(value), `${name} is not a float tensor.`);
       return value;
@@ -101,6 +110,7 @@ export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
     });
   }
 
+  let couplings: readonly Coupling[] | undefined;
   const model: OnnxFileModel = {
     anatomy,
     path: file.path,
@@ -122,6 +132,9 @@ export async function modelOfFile(file: OnnxFile): Promise<OnnxFileModel> {
     savedBytes: () => sizeOnDisk(file),
     tokenizer: () => tokenizerOf(file.path),
     save: (options) => save(file, model, options),
+    couplings: () => (couplings ??= channelCouplings(anatomy)),
+    shrunk: (cut, sliced) =>
+      withChanges(modelOf(shrunkAnatomy(anatomy, cut, sliced), config, sliced), sliced),
   };
   return model;
 }
