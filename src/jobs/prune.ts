@@ -1,6 +1,5 @@
 import { writeFile } from "node:fs/promises";
 import path from "node:path";
-import { formatBytes } from "../core/humanize";
 import { writeSafetensors } from "../formats/safetensors";
 import { openModel } from "../models/open";
 import type { Runtime } from "../runtime/runtime";
@@ -20,6 +19,8 @@ import {
 import { damageWarning, scoreBoth } from "./prune/scores";
 import { Shared } from "./prune/shared";
 import { runSteps } from "./prune/steps";
+import { forecast, paddingWarning, structureOf } from "./prune/structure";
+import { tryBoth } from "./prune/trial";
 import { fingerprintOf, Workspace } from "./prune/workspace";
 import { stage } from "./publish";
 import type { RunRecord } from "./reports";
@@ -44,9 +45,7 @@ export async function prune(
 
   return withRuntime(request.resources, reporter, async (runtime) => {
     const planned = await plannedRecord(prepared, started, runtime, reporter);
-    reporter.info(
-      `Zeros alone make a model neither smaller nor faster: expect ${formatBytes(planned.output.bytes)}, from ${formatBytes(planned.input.bytes)}.`,
-    );
+    reporter.info(forecast(planned));
     if (request.dryRun) return planned;
 
     const workspace = await Workspace.open(
@@ -72,8 +71,8 @@ async function plannedRecord(
   runtime: Runtime,
   reporter: Keeping,
 ): Promise<RunRecord> {
-  const { request, model, plans, destination, calibration, evaluation } = prepared;
-  const predicted = await estimate(
+  const { request, model, predicted, plans, destination, calibration, evaluation } = prepared;
+  const cost = await estimate(
     {
       ...prepared,
       calibration: calibration?.data,
@@ -85,7 +84,13 @@ async function plannedRecord(
   const parameters = parameterCount(model);
   const steps = plans.map((plan) => stepRecord(plan));
   const keepsZeros = request.dryRun && plans.every(({ method }) => method.targets.length === 0);
-  const layers = keepsZeros ? await countSparsity(model, reporter) : predictedLayers(model, plans);
+  const layers = keepsZeros
+    ? await countSparsity(model, reporter)
+    : predictedLayers(predicted ?? model, plans);
+  const structure = predicted && structureOf(model, predicted, destination);
+  const padding = structure && request.dryRun && paddingWarning(structure);
+  if (padding) reporter.warn(padding);
+  const remaining = structure?.parameters ?? parameters;
   return {
     version: RECORD_VERSION,
     id: newRunId(started),
@@ -103,15 +108,21 @@ async function plannedRecord(
       parameters,
       bytes: await bytesOnDisk(model),
     },
-    output: { path: destination.path, format: destination.format, parameters, bytes: predicted.outputBytes },
+    output: {
+      path: destination.path,
+      format: destination.format,
+      parameters: remaining + (structure?.padding.parameters ?? 0),
+      bytes: cost.outputBytes,
+    },
     calibration: calibration?.summary,
     device: { device: runtime.device, reason: runtime.reason, threads: runtime.threads },
-    estimate: predicted,
+    structure,
+    estimate: cost,
     seconds: 0,
     peakMemoryBytes: 0,
     warnings: reporter.warnings,
     curves: reporter.curves,
-    ...layerOutcomes(layers, plans, [], parameters),
+    ...layerOutcomes(layers, plans, [], remaining, predicted && model),
   };
 }
 
@@ -142,16 +153,22 @@ async function carryOut(
   // From here on, every figure comes from the written file.
   const written = await openModel(staged);
   const parameters = parameterCount(written);
+  const structure = results.some(({ cut }) => cut) ? structureOf(model, pruned, destination) : undefined;
   const outcomes = layerOutcomes(
     await countSparsity(written, reporter, "Checking the output"),
     plans,
     results,
     parameters,
+    structure && model,
   );
   await verifyRuns(written, runtime, reporter, calibration?.data);
   const scores = evaluation && (await scoreBoth(model, written, evaluation.data, runtime, reporter));
-  const damage = damageWarning(outcomes.layers, scores);
-  if (damage) reporter.warn(damage);
+  for (const warning of [structure && paddingWarning(structure), damageWarning(outcomes.layers, scores)])
+    if (warning) reporter.warn(warning);
+  const timed = prepared.request.latency ?? Boolean(evaluation ?? structure);
+  const trialData = (evaluation ?? calibration)?.data;
+  if (timed && !trialData) reporter.warn("Latency was not measured, as no data was given.");
+  const trial = timed && trialData && (await tryBoth(model, written, trialData, runtime, reporter));
 
   const recipeFolder = path.dirname(recordPathOf(destination.path, destination.format));
   const chosenRecipe = chosenRecipeOf(prepared.request, results, recipeFolder);
@@ -164,6 +181,8 @@ async function carryOut(
     dryRun: false,
     steps: plans.map((plan, index) => stepRecord(plan, results[index])),
     chosenRecipe,
+    structure,
+    ...trial,
     output: { ...planned.output, parameters, bytes: await bytesOnDisk(written) },
     evaluation: scores && { data: evaluation.summary, ...scores },
     seconds: (Date.now() - Date.parse(planned.createdAt)) / 1000,

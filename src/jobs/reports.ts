@@ -5,6 +5,7 @@ import type { DataSummary } from "../data/load";
 import type { Details, Method } from "../methods/method";
 import type { OptionValue } from "../methods/options";
 import type { Format, Task } from "../models/model";
+import type { UnitKind } from "../models/structure/coupling";
 import type { DeviceChoice, Probe } from "../runtime/devices";
 import type { Budget, Metric, PruneRequest } from "./requests";
 
@@ -89,6 +90,34 @@ export interface PrunedLayer extends LayerReport {
   details?: Details;
 }
 
+/** What one step left of some like units, such as one MLP's neurons. Names and numbers are those before the step. */
+export interface KeptUnits {
+  name: string;
+  kind: UnitKind;
+  block?: number;
+  before: number;
+  after: number;
+  /** Which stayed, for blocks, experts, groups and heads. */
+  kept?: number[];
+}
+
+export interface ConfigChange {
+  /** A dotted path. */
+  field: string;
+  /** Null if the config did not have it. */
+  before: unknown;
+  after: unknown;
+}
+
+/** What removing units made of the model. */
+export interface Structure {
+  /** At the true widths. */
+  parameters: number;
+  /** The zeros that bring those up to the widths that the config states. */
+  padding: { parameters: number; bytes: number };
+  config: ConfigChange[];
+}
+
 export interface StepRecord {
   method: string;
   target: string | null;
@@ -97,6 +126,8 @@ export interface StepRecord {
   budget?: Budget;
   refine?: number;
   departures: string[];
+  /** For a step that removes units. */
+  units?: KeptUnits[];
   /** Option values that repeat the result of a method that made choices of its own. */
   chosen?: Record<string, OptionValue>;
   details?: Details;
@@ -132,11 +163,17 @@ export interface RunRecord {
   output: { path: string; format: Format; parameters: number; bytes: number };
   calibration?: DataSummary;
   device?: DeviceChoice & { threads: number };
-  /** Zeros counted in the written file, as a share of the weights in `layers`. */
+  /** Zeros counted in the written file, as a share of the weights in `layers`. With `structure`, zeros and removed weights, of the input's. */
   sparsity: number;
   /** The same zeros, as a share of all parameters. */
   modelSparsity: number;
   evaluation?: { data: DataSummary; before: Score; after: Score };
+  /** Present if units were removed. */
+  structure?: Structure;
+  /** Seconds for one sample, of so many tokens, on `device`. */
+  latency?: { tokens?: number; before: number; after: number };
+  /** How each model greedily continues a prompt. */
+  sample?: { prompt: string; before: string; after: string };
   estimate: Estimate;
   seconds: number;
   peakMemoryBytes: number;

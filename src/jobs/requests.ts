@@ -16,7 +16,7 @@ export interface Resources extends RuntimeOptions {
   memoryBudget?: number;
 }
 
-/** `0.5`, `"50%"` or `"2:4"`. */
+/** `0.5`, `"50%"` or `"2:4"`; or, for a step that removes units, a size such as `"100M"` or `"400MB"`. */
 export type TargetText = number | string;
 
 /** Overrides the target of the layers that a pattern matches. The last matching rule wins; 0 leaves them dense. */
@@ -72,6 +72,8 @@ export interface PruneRequest extends OutputOptions {
   data?: DataOptions;
   /** Data on which to score the model before and after. */
   evaluation?: DataOptions;
+  /** Time both models, and sample their text. By default, done if there is an evaluation or units are removed. */
+  latency?: boolean;
   /** Resolve the targets and estimate the cost, but write nothing. */
   dryRun?: boolean;
   /** The recipe file that this run came from. */

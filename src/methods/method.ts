@@ -191,6 +191,7 @@ export const structured = <const Declared extends Options>(
 ): StructuredMethod<Declared> => ({
   kind: "structured",
   targets: ["unstructured", "size"],
+  defaultSamples: 32,
   ...method,
   objection(model, target, options) {
     const usual = resolveOptions(method);

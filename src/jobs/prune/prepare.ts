@@ -1,19 +1,26 @@
 import { UserError } from "../../core/errors";
 import type { DataOptions } from "../../data/dataset";
 import { type LoadedData, loadData } from "../../data/load";
+import { resolveOptions } from "../../methods/options";
+import { findMethod } from "../../methods/registry";
+import { cutOfSizes } from "../../methods/removal";
 import type { Model } from "../../models/model";
 import { openModel } from "../../models/open";
+import { removeUnits, withoutPadding } from "../../models/structure";
 import type { JobReporter } from "../context";
 import { type Destination, destinationOf, requireWritable } from "../destination";
 import { missingFactors } from "../factors";
 import { needsData, planStep, type StepPlan } from "../plan";
-import type { PruneRequest } from "../requests";
+import { outputOf } from "../plan-removal";
+import type { PruneRequest, PruneStep } from "../requests";
 
 export interface Prepared {
   readonly request: PruneRequest;
   /** By `performance.now()`. */
   readonly started: number;
   readonly model: Model;
+  /** The model at the sizes that the plans leave, if they remove units. Its weights mean nothing. */
+  readonly predicted?: Model;
   readonly plans: readonly StepPlan[];
   readonly destination: Destination;
   readonly calibration?: LoadedData;
@@ -23,8 +30,12 @@ export interface Prepared {
 /** Opens and checks everything that a run needs, so that a mistake costs no waiting. Writes nothing. */
 export async function prepare(request: PruneRequest, reporter: JobReporter): Promise<Prepared> {
   const started = performance.now();
-  const model = await openModel(request.model);
-  const plans = request.steps.map((step) => planStep(model, step));
+  const opened = await openModel(request.model);
+  const destination = destinationOf(opened, request);
+  const model = request.steps.some((step) => wantsTrueWidths(step, destination))
+    ? await withoutPadding(opened)
+    : opened;
+  const { plans, predicted } = planSteps(model, request.steps, destination);
   if (plans.length === 0)
     throw new UserError({ problem: "The run has no steps.", fix: "Name a method and a target." });
   for (const [index, { method }] of plans.entries()) {
@@ -37,7 +48,6 @@ export async function prepare(request: PruneRequest, reporter: JobReporter): Pro
         : await missingFactors(model, method);
     if (objection) throw new UserError(objection);
   }
-  const destination = destinationOf(model, request);
   if (!request.dryRun) await requireWritable(model, destination);
 
   const hungry = plans.find(needsData);
@@ -52,7 +62,26 @@ export async function prepare(request: PruneRequest, reporter: JobReporter): Pro
   const calibration = await load(request.data && withDefaults(request.data, model, plans), "calibration");
   const evaluation = await load(request.evaluation, "evaluation");
   for (const warning of plans.flatMap((plan) => plan.warnings)) reporter.warn(warning);
-  return { request, started, model, plans, destination, calibration, evaluation };
+  return { request, started, model, predicted, plans, destination, calibration, evaluation };
+}
+
+/** A padded input is cut back before more units go, and for a format that can hold any widths. */
+function wantsTrueWidths({ method: id, options }: PruneStep, { format }: Destination): boolean {
+  const method = findMethod(id);
+  const removes = method.kind === "structured" || method.removing?.(resolveOptions(method, options));
+  return !method.follows && (format === "onnx" || Boolean(removes));
+}
+
+/** Each step is planned for the sizes that the steps before it leave. */
+function planSteps(model: Model, steps: readonly PruneStep[], destination: Destination) {
+  let predicted: Model | undefined;
+  const plans = steps.map((step) => {
+    const present = predicted ?? model;
+    const plan = planStep(present, step, outputOf(present, destination));
+    if (plan.removal) predicted = removeUnits(present, cutOfSizes(plan.removal.counts));
+    return plan;
+  });
+  return { plans, predicted };
 }
 
 /** Fills in the amount of data that the methods ask for, where the user did not say. */

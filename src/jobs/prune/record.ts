@@ -1,13 +1,16 @@
 import { randomBytes } from "node:crypto";
 import path from "node:path";
+import { cutOfSizes } from "../../methods/removal";
 import { formatTarget, sparsityOf } from "../../methods/target";
 import type { Model } from "../../models/model";
+import { type Cut, Slicing } from "../../models/structure";
 import type { StepPlan } from "../plan";
 import { recipeFromRequest } from "../recipes/write";
 import type { LayerReport, PrunedLayer, RunRecord, StepRecord } from "../reports";
 import type { PruneRequest } from "../requests";
-import { summarize, weightsIn, zerosIn } from "../summaries";
+import { parameterCount, summarize, weightsIn, zerosIn } from "../summaries";
 import type { StepResult } from "./step";
+import { keptUnits } from "./structure";
 
 /** Sorts by time, and is safe as a file name. */
 export const newRunId = (now: Date): string =>
@@ -28,19 +31,21 @@ export function withAbsolutePaths(request: PruneRequest): PruneRequest {
   };
 }
 
-export const stepRecord = (
-  { method, target, options, budget, refine }: StepPlan,
-  result?: StepResult,
-): StepRecord => ({
-  method: method.id,
-  target: target ? formatTarget(target) : null,
-  options,
-  budget,
-  refine,
-  departures: [...(method.departures ?? [])],
-  chosen: result?.chosen,
-  details: result?.details,
-});
+export function stepRecord(plan: StepPlan, result?: StepResult): StepRecord {
+  const { method, target, options, budget, refine } = plan;
+  const cut = cutOf(plan, result);
+  return {
+    method: method.id,
+    target: target ? formatTarget(target) : null,
+    options,
+    budget,
+    refine,
+    departures: [...(method.departures ?? [])],
+    units: cut && keptUnits(cut, result !== undefined),
+    chosen: result?.chosen,
+    details: result?.details,
+  };
+}
 
 /** A recipe, to be kept in `folder`, that repeats the run with the choices that its methods made, if any did. */
 export function chosenRecipeOf(
@@ -57,36 +62,67 @@ export function chosenRecipeOf(
   return recipeFromRequest({ ...request, steps, out }, folder);
 }
 
-/** Each layer's sparsity if the plans are met. */
-export const predictedLayers = ({ layers }: Model, plans: readonly StepPlan[]): LayerReport[] =>
-  layers.map((layer) => ({
-    ...summarize(layer),
-    sparsity: Math.max(
-      0,
-      ...plans.flatMap(({ targets }) => (targets.has(layer) ? sparsityOf(targets.get(layer)!) : [])),
-    ),
-  }));
+/** The units that a step kept, or before it has run, as many as it will. */
+const cutOf = ({ removal }: StepPlan, result?: StepResult): Cut | undefined =>
+  result ? result.cut : removal && cutOfSizes(removal.counts);
 
-/** Adds to each layer what the last step that pruned it asked for and measured. */
+/** Gathers what each step says of its layers, under the names that they have once all steps are done. */
+function byFinalName<Value>(
+  plans: readonly StepPlan[],
+  results: readonly StepResult[],
+  add: (known: Map<string, Value>, plan: StepPlan, result?: StepResult) => void,
+): Map<string, Value> {
+  return plans.reduce((known, plan, step) => {
+    add(known, plan, results[step]);
+    const slicing = new Slicing(cutOf(plan, results[step]) ?? new Map());
+    return new Map(
+      [...known].flatMap(([name, value]) => (slicing.renamed(name) ? [[slicing.renamed(name)!, value]] : [])),
+    );
+  }, new Map<string, Value>());
+}
+
+/** Each layer's share of zeros if the plans are met. */
+export function predictedLayers({ layers }: Model, plans: readonly StepPlan[]): LayerReport[] {
+  const sparsities = byFinalName<number>(plans, [], (known, { targets, removal }) => {
+    for (const [{ name }, target] of removal ? [] : targets)
+      known.set(name, Math.max(known.get(name) ?? 0, sparsityOf(target)));
+  });
+  return layers.map((layer) => ({ ...summarize(layer), sparsity: sparsities.get(layer.name) ?? 0 }));
+}
+
+/**
+ * Adds to each layer what the last step that pruned it asked for and measured. `parameters` are those of the
+ * model that was counted. Given the `original`, the weights that are gone count as zeros do.
+ */
 export function layerOutcomes(
   counted: readonly LayerReport[],
   plans: readonly StepPlan[],
   results: readonly StepResult[],
   parameters: number,
+  original?: Model,
 ): Pick<RunRecord, "layers" | "sparsity" | "modelSparsity"> {
-  const outcomes = new Map<string, Pick<PrunedLayer, "target" | "spared">>();
-  for (const { spared } of plans)
-    for (const [{ name }, reason] of spared) outcomes.set(name, { target: null, spared: reason });
-  plans.forEach(({ method, targets }, step) => {
-    for (const [{ name }, target] of targets)
-      outcomes.set(name, {
-        target: method.targets.length > 0 ? formatTarget(target) : null,
-        ...results[step]?.figures[name],
-      });
-  });
+  const outcomes = byFinalName<Pick<PrunedLayer, "target" | "spared">>(
+    plans,
+    results,
+    (known, { method, targets, spared }, result) => {
+      for (const [{ name }, reason] of spared)
+        if (!known.has(name) || known.get(name)!.spared) known.set(name, { target: null, spared: reason });
+      for (const [layer, target] of targets) {
+        if (spared.has(layer)) continue;
+        known.set(layer.name, {
+          target: method.targets.length > 0 ? formatTarget(target) : null,
+          ...result?.figures[layer.name],
+        });
+      }
+    },
+  );
+  const [allWeights, allParameters] = original
+    ? [weightsIn(original.layers.map(summarize)), parameterCount(original)]
+    : [weightsIn(counted), parameters];
+  const zeros = zerosIn(counted);
   return {
     layers: counted.map((layer) => ({ ...layer, target: null, ...outcomes.get(layer.name) })),
-    sparsity: zerosIn(counted) / weightsIn(counted),
-    modelSparsity: zerosIn(counted) / parameters,
+    sparsity: (zeros + allWeights - weightsIn(counted)) / allWeights,
+    modelSparsity: (zeros + allParameters - parameters) / allParameters,
   };
 }

@@ -1,5 +1,5 @@
 import { gram } from "../../calibration/statistics";
-import { range, total } from "../../core/collections";
+import { range, spans, total } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { formatShare } from "../../core/humanize";
 import { allocate, copyOf, matrixShape, rowsOf, takeRows, type Tensor } from "../../core/tensor";
@@ -9,17 +9,57 @@ import { type BlockChoice, removeJointly } from "../../linalg/joint-removal";
 import { columnsOf } from "../../linalg/permute";
 import { markLowest, markZeros } from "../../linalg/select";
 import { wholeGroups } from "../../linalg/sweep";
-import { type LayerProblem, type LayerSolution, layerwise } from "../method";
+import {
+  type LayerProblem,
+  type LayerSolution,
+  layerwise,
+  structured,
+  type StructuredMethod,
+} from "../method";
+import {
+  columnsOfUnits,
+  inTurnOptions,
+  inTurnRemoval,
+  otherUnits,
+  type ReaderProblem,
+  type ReaderSolution,
+  removeInTurn,
+} from "../removal/in-turn";
+import { withoutColumns } from "../removal/refit";
+import { bestUnits } from "../removal/select";
 import { describeTarget, shareOf, sparsityOf, type Target } from "../target";
-import { dampedFactor, dampingOption } from "./hessian";
+import { dampedFactor, dampedGram, dampingOption } from "./hessian";
 import { fallBackToMagnitude, maskOf, sawNothing, scaledMagnitudes } from "./scoring";
 import { sweepInOrder, sweepWork } from "./sweeping";
 
-export const thanos = layerwise({
+const OPTIONS = {
+  remove: {
+    default: "weights",
+    choices: ["weights", "columns", "units"],
+    help: "Zero single weights or whole input columns, which keeps every shape, or remove units, which shrinks the model.",
+  },
+  outlierRows: {
+    default: 0,
+    min: 0,
+    max: 0.9,
+    help: "Share of the rows, those with the largest outputs, that stay dense. They do not follow a pattern.",
+  },
+  blockSize: { default: 128, min: 1, integer: true, help: "Columns solved together, without a pattern." },
+  patternBlockSize: {
+    default: 256,
+    min: 1,
+    integer: true,
+    help: "Columns solved together under a pattern, rounded to whole groups. Time grows with its square.",
+  },
+  damping: dampingOption,
+  ...inTurnOptions("remove=units"),
+} as const;
+
+const DECLARATION = {
   id: "thanos",
   title: "Thanos",
   summary:
-    "Removes all of a row's chosen weights in a block by one exact solve. Can also zero whole input columns.",
+    "Removes all of a row's chosen weights in a block by one exact solve. Can also remove neurons and heads.",
   paper: "Thanos: A Block-wise Pruning Algorithm for Efficient Large Language Model Compression",
   departures: [
     "By default no rows are exempt, as they break a pattern, and a pattern's blocks are 256 wide, not 512.",
@@ -27,28 +67,32 @@ export const thanos = layerwise({
     "The Gram matrix is damped, as in the authors' code.",
   ],
   needs: "activations",
+  options: OPTIONS,
+} as const;
+
+const removingUnits: StructuredMethod = structured({
+  ...DECLARATION,
+  departures: [
+    "Only the layers that read neurons or heads lose columns, and the rows that wrote those go too.",
+    "A head's columns go together, ranked by their summed score.",
+    DECLARATION.departures[2],
+  ],
+  removal: inTurnRemoval,
+  objection: (_model, _target, options) =>
+    options?.outlierRows
+      ? {
+          problem: "A unit cannot be removed while outlier rows still read it.",
+          fix: "Set outlierRows=0, or remove=columns.",
+        }
+      : undefined,
+  work: sweepWork,
+  prune: (problem, { damping }) => removeInTurn(problem, (reader) => removeLeastUnits(reader, damping)),
+});
+
+export const thanos = layerwise({
+  ...DECLARATION,
   targets: ["unstructured", "pattern"],
-  options: {
-    remove: {
-      default: "weights",
-      choices: ["weights", "columns"],
-      help: "Zero single weights, or whole input columns. The layer keeps its shape either way.",
-    },
-    outlierRows: {
-      default: 0,
-      min: 0,
-      max: 0.9,
-      help: "Share of the rows, those with the largest outputs, that stay dense. They do not follow a pattern.",
-    },
-    blockSize: { default: 128, min: 1, integer: true, help: "Columns solved together, without a pattern." },
-    patternBlockSize: {
-      default: 256,
-      min: 1,
-      integer: true,
-      help: "Columns solved together under a pattern, rounded to whole groups. Time grows with its square.",
-    },
-    damping: dampingOption,
-  },
+  removing: ({ remove }) => (remove === "units" ? removingUnits : undefined),
   presets: { paper: { patternBlockSize: 512, outlierRows: 0.1 } },
   objection: (_, target, options) =>
     options?.remove === "columns" && target?.kind === "pattern"
@@ -142,11 +186,10 @@ function byWandaScore(dense: Tensor, norms: Float32Array, target: Target, budget
 
 /** Sweeping with the removed columns first is the exact refit of the others. */
 async function removeColumns(problem: LayerProblem, count: number, damping: number): Promise<LayerSolution> {
-  const { weight, measured, runtime } = problem;
+  const { weight, measured } = problem;
   const [rows, columns] = matrixShape(weight);
   requireSurvivors(problem, count, columns, "columns");
-  const squares = await compute(runtime, [weight], (w) => sum(square(w), 0));
-  const costs = diagonalOf(measured.get(gram)).map((value, column) => value * squares.data[column]!);
+  const costs = await columnCosts(problem, measured.get(gram));
   const order = range(columns).sort((a, b) => costs[a]! - costs[b]!);
   const mask = allocate("bool", weight.shape);
   for (const row of range(rows)) mask.data.fill(1, row * columns, row * columns + count);
@@ -154,4 +197,25 @@ async function removeColumns(problem: LayerProblem, count: number, damping: numb
     choice: { kind: "given", mask },
   }));
   return { weight: solution.weight, details: { ...solution.details, removedColumns: count } };
+}
+
+/** G[j, j] Σ_i W[i, j]². */
+async function columnCosts(
+  { runtime, weight }: Pick<LayerProblem, "runtime" | "weight">,
+  inputGram: Tensor,
+): Promise<Float32Array> {
+  const squares = await compute(runtime, [weight], (w) => sum(square(w), 0));
+  return diagonalOf(inputGram).map((value, column) => value * squares.data[column]!);
+}
+
+export async function removeLeastUnits(reader: ReaderProblem, damping: number): Promise<ReaderSolution> {
+  const { coupling, width, keep } = reader;
+  const costs = await columnCosts(reader, reader.gram);
+  const scores = spans(costs.length, width).map(([start, end]) => total(costs.subarray(start, end)));
+  const kept = bestUnits(coupling, scores, keep);
+  const removed = columnsOfUnits(otherUnits(range(coupling.count), kept), width);
+  return {
+    kept,
+    weight: await withoutColumns(reader, reader.weight, dampedGram(reader.gram, damping), removed),
+  };
 }

@@ -1,7 +1,7 @@
 import { stageByStage, type StageVisit } from "../../calibration/pass";
 import { gram } from "../../calibration/statistics";
 import { mapValues, range } from "../../core/collections";
-import { allocate, countZeros, takeRows, type Tensor, tensor } from "../../core/tensor";
+import { takeRows, type Tensor, tensor } from "../../core/tensor";
 import { batchTypes } from "../../data/dataset";
 import {
   add,
@@ -22,8 +22,6 @@ import {
 } from "../../graph";
 import { inverse } from "../../linalg/cholesky";
 import { withUnitDiagonal } from "../../linalg/diagonal";
-import { refitMasked } from "../../linalg/refit";
-import { markZeros } from "../../linalg/select";
 import { matrixOf, storedOf } from "../../models/matrix";
 import type { Layer, Model } from "../../models/model";
 import { type LayerUse, Scope } from "../../models/scope";
@@ -32,6 +30,7 @@ import { type StageTrace, traceStage } from "../../models/trace";
 import { addInto } from "../../training/in-place";
 import type { ModelProblem } from "../method";
 import { dampedFactor } from "../one-shot/hessian";
+import { keepingZeros, wasPruned } from "./refit";
 
 export interface Repair extends Pick<
   ModelProblem,
@@ -46,9 +45,6 @@ export interface Repair extends Pick<
 
 /** Of each input's own energy, so that a few huge inputs do not freeze the rest. */
 const DAMPING = 0.01;
-/** A layer with more zeros than this was pruned before, and keeps them. */
-const SPARSE = 0.01;
-const MASKED_STEPS = 50;
 const DENSE = "dense/";
 
 /**
@@ -258,9 +254,8 @@ async function solve(
   const dense = await compute(runtime, operands, (w, p, inverted, s) =>
     add(w, div(matmul(div(p, s), inverted), s)),
   );
-  if (countZeros(weight) <= SPARSE * weight.data.length) return dense;
+  if (!wasPruned(weight)) return dense;
 
   for (const column of range(layer.columns)) inputGram.data[column * (layer.columns + 1)]! *= 1 + damping;
-  const mask = markZeros(weight, allocate("bool", weight.shape));
-  return refitMasked(runtime, { dense, start: weight, mask, hessian: inputGram, steps: MASKED_STEPS });
+  return keepingZeros(runtime, weight, dense, inputGram);
 }

@@ -2,10 +2,19 @@ import { columnSquares, gram } from "../../../calibration/statistics";
 import { UserError } from "../../../core/errors";
 import { matrixShape, zeros } from "../../../core/tensor";
 import { withoutMarked } from "../../../linalg/select";
-import type { Layer } from "../../../models/model";
+import type { Architecture, Layer } from "../../../models/model";
 import { hasLabels } from "../../../training/objective";
-import { type LayerProblem, type LayerSolution, type ModelProblem, wholeModel } from "../../method";
+import {
+  type LayerProblem,
+  type LayerSolution,
+  type ModelProblem,
+  structured,
+  type StructuredMethod,
+  type StructuredProblem,
+  wholeModel,
+} from "../../method";
 import { type OptionValues, resolveOptions } from "../../options";
+import { inTurnOptions, inTurnRemoval, losingReaders, removeInTurn } from "../../removal/in-turn";
 import { dampingOption } from "../hessian";
 import { fallBackToMagnitude, maskOf, sawNothing } from "../scoring";
 import { sparseGpt } from "../sparsegpt";
@@ -14,14 +23,16 @@ import { wanda } from "../wanda";
 import { diagonalScores } from "./diagonal";
 import { gradientFiles, type GradientStore, meanSquares } from "./gradient-stores";
 import { mixedGreedy } from "./greedy";
+import type { Gradients } from "./objective";
+import { osscar } from "./osscar";
 import { forEachSampleGradient } from "./sample-gradients";
 import { mixedSweep } from "./sweep";
 
 const OPTIONS = {
   base: {
     default: "sparsegpt",
-    choices: ["sparsegpt", "wanda", "obc", "cap"],
-    help: "The pruner whose objective is mixed. obc and cap are for small vision layers.",
+    choices: ["sparsegpt", "wanda", "obc", "cap", "osscar"],
+    help: "The pruner whose objective is mixed. obc and cap are for small vision layers; osscar removes units.",
   },
   lambda: {
     default: 0.9,
@@ -43,6 +54,7 @@ const OPTIONS = {
   damping: dampingOption,
   blockSize: blockSizeOption,
   capBlockSize: { default: 192, min: 1, integer: true, help: "Weights of a row that cap refits together." },
+  ...inTurnOptions("base=osscar"),
 } as const;
 
 type Settings = OptionValues<typeof OPTIONS>;
@@ -50,10 +62,11 @@ type Settings = OptionValues<typeof OPTIONS>;
 /** OBC's work on a row is the cube of its length. */
 const OBC_COLUMNS = 2304;
 
-export const moonshot = wholeModel({
+const DECLARATION = {
   id: "moonshot",
   title: "MOONSHOT",
-  summary: "Adds the task loss's curvature to SparseGPT, Wanda, OBC or CAP. Slower, and not always better.",
+  summary:
+    "Adds the task loss's curvature to SparseGPT, Wanda, OBC, CAP or OSSCAR. Slower, and not always better.",
   paper: "MOONSHOT: A Framework for Multi-Objective Pruning of Vision and Large Language Models",
   departures: [
     "Gradients come once from the dense model, but each block's inputs come from the pruned blocks before it.",
@@ -63,54 +76,71 @@ export const moonshot = wholeModel({
     "CAP keeps each layer's own budget, and each group of a grouped convolution is normalised alone.",
   ],
   needs: "gradients",
-  targets: ["unstructured", "pattern"],
   options: OPTIONS,
   presets: {
     paper: { lambda: 0.9, scope: "attention", gradients: 128 },
     "paper-cnn": { base: "obc", lambda: 0.5, scope: "all", gradients: 4096 },
     "paper-vit": { base: "cap", lambda: 0.5, scope: "all", gradients: 4096 },
   },
-  objection: ({ task }) =>
+  objection: ({ task }: Architecture) =>
     task === "causal-lm" || task === "classification"
       ? undefined
       : {
           problem: "MOONSHOT needs a task loss, and this model neither predicts next tokens nor classifies.",
           fix: "Use sparsegpt, or a checkpoint with a classification head.",
         },
+} as const;
+
+const aroundOsscar: StructuredMethod = structured({
+  ...DECLARATION,
+  departures: [
+    ...DECLARATION.departures.slice(0, 3),
+    "Gradients are stored as bfloat16.",
+    "Under grouped-query attention, a head is a whole key/value group, or one query head from each.",
+  ],
+  removal: inTurnRemoval,
+  work: ({ columns }) => 4 * columns ** 3,
+  async prune(problem, settings) {
+    const layers = mixedLayers(problem.model, [...losingReaders(problem).keys()], settings);
+    const taken = await takeGradients(problem, layers, settings);
+    const solution = await removeInTurn(problem, (reader) =>
+      osscar(
+        { ...reader, ...gradientsOf(reader, settings, layers.includes(reader.layer) ? taken : undefined) },
+        settings.damping,
+      ),
+    );
+    return { ...solution, details: detailsOf(layers, taken) };
+  },
+});
+
+export const moonshot = wholeModel({
+  ...DECLARATION,
+  targets: ["unstructured", "pattern"],
+  removing: ({ base }) => (base === "osscar" ? aroundOsscar : undefined),
   // Scalar loops, counted as the products that would take as long.
   work: ({ rows, columns }, { base, gradients, capBlockSize }) =>
     30 *
     rows *
     columns *
-    { wanda: 1, sparsegpt: columns + gradients ** 2, obc: columns ** 2, cap: capBlockSize ** 2 }[base],
+    { wanda: 1, sparsegpt: columns + gradients ** 2, obc: columns ** 2, cap: capBlockSize ** 2, osscar: 0 }[
+      base
+    ],
   async prune(problem, settings) {
     refuseUnfit(problem, settings);
-    const layers = mixedLayers(problem, settings);
-    const samples = Math.min(settings.gradients, problem.data.size);
-    const store =
-      settings.base === "wanda"
-        ? meanSquares(layers, samples)
-        : gradientFiles(layers, samples, problem.scratch);
-    if (layers.length > 0) await forEachSampleGradient(problem, layers, samples, store.add);
-
+    const layers = mixedLayers(problem.model, [...problem.targets.keys()], settings);
+    const taken = await takeGradients(problem, layers, settings);
     const mixed = new Set(layers.map(({ name }) => name));
     const prune = (one: LayerProblem) =>
-      pruneLayer(one, settings, mixed.has(one.layer.name) ? { store, samples } : undefined);
+      pruneLayer(one, settings, mixed.has(one.layer.name) ? taken : undefined);
     const statistics = () => [statisticOf(settings)];
     await problem.pruneLayers({ ...moonshot, kind: "layerwise", statistics, prune }, settings);
-    return { details: { mixedLayers: layers.length, gradients: layers.length > 0 ? samples : 0 } };
+    return { details: detailsOf(layers, taken) };
   },
 });
 
 const statisticOf = ({ base }: Settings) => (base === "wanda" ? columnSquares : gram);
 
-function refuseUnfit({ model, data, targets }: ModelProblem, { base }: Settings): void {
-  if (!hasLabels(model, data)) {
-    throw new UserError({
-      problem: "MOONSHOT takes gradients of the task loss, and the calibration data has no labels.",
-      fix: "Give labelled data, or use sparsegpt, which needs none.",
-    });
-  }
+function refuseUnfit({ targets }: ModelProblem, { base }: Settings): void {
   const wide = [...targets.keys()].find(({ columns }) => columns > OBC_COLUMNS);
   if (base === "obc" && wide) {
     throw new UserError({
@@ -120,18 +150,58 @@ function refuseUnfit({ model, data, targets }: ModelProblem, { base }: Settings)
   }
 }
 
-function mixedLayers({ model, targets }: ModelProblem, { lambda, scope }: Settings): Layer[] {
+function mixedLayers(model: Architecture, layers: readonly Layer[], { lambda, scope }: Settings): Layer[] {
   const isAttention = ({ name }: Layer) => /attn|attention/i.test(name);
   const everywhere = scope === "all" || !model.layers.some(isAttention);
-  return [...targets.keys()].filter((layer) => lambda < 1 && (everywhere || isAttention(layer)));
+  return layers.filter((layer) => lambda < 1 && (everywhere || isAttention(layer)));
 }
 
-async function pruneLayer(
-  problem: LayerProblem,
+interface Taken {
+  store: GradientStore;
+  samples: number;
+}
+
+async function takeGradients(
+  problem: ModelProblem | StructuredProblem,
+  layers: readonly Layer[],
   settings: Settings,
-  taken?: { store: GradientStore; samples: number },
-): Promise<LayerSolution> {
-  const { layer, weight, target, measured, group = 0 } = problem;
+): Promise<Taken> {
+  const { model, data, scratch } = problem;
+  if (!hasLabels(model, data)) {
+    throw new UserError({
+      problem: "MOONSHOT takes gradients of the task loss, and the calibration data has no labels.",
+      fix: "Give labelled data, or use sparsegpt, which needs none.",
+    });
+  }
+  const samples = Math.min(settings.gradients, data.size);
+  const store =
+    settings.base === "wanda" ? meanSquares(layers, samples) : gradientFiles(layers, samples, scratch);
+  if (layers.length > 0) await forEachSampleGradient(problem, layers, samples, store.add);
+  return { store, samples };
+}
+
+const detailsOf = (layers: readonly Layer[], { samples }: Taken) => ({
+  mixedLayers: layers.length,
+  gradients: layers.length > 0 ? samples : 0,
+});
+
+/** A layer that is not mixed has one gradient, of zeros. */
+function gradientsOf(
+  { layer, weight, group = 0 }: Pick<LayerProblem, "layer" | "weight" | "group">,
+  { lambda }: Settings,
+  taken?: Taken,
+): Gradients {
+  const [rows, columns] = matrixShape(weight);
+  return {
+    lambda: taken ? lambda : 1,
+    samples: taken?.samples ?? 1,
+    gradients: async (start, end) =>
+      taken?.store.read(layer, group * rows + start, group * rows + end) ?? zeros([1, end - start, columns]),
+  };
+}
+
+async function pruneLayer(problem: LayerProblem, settings: Settings, taken?: Taken): Promise<LayerSolution> {
+  const { weight, target, measured } = problem;
   const { base, damping, blockSize } = settings;
   if (!taken && base === "wanda") return wanda.prune(problem, resolveOptions(wanda));
   if (!taken && base === "sparsegpt")
@@ -139,16 +209,9 @@ async function pruneLayer(
   if (sawNothing(measured, statisticOf(settings))) return fallBackToMagnitude(problem, "layer");
 
   const [rows, columns] = matrixShape(weight);
-  const read = async (start: number, end: number) =>
-    taken?.store.read(layer, group * rows + start, group * rows + end) ?? zeros([1, end - start, columns]);
-  const mixed = {
-    ...problem,
-    lambda: taken ? settings.lambda : 1,
-    samples: taken?.samples ?? 1,
-    gradients: read,
-  };
+  const mixed = { ...problem, ...gradientsOf(problem, settings, taken) };
   if (base === "wanda") {
-    const scores = diagonalScores(mixed, measured.get(columnSquares), await read(0, rows));
+    const scores = diagonalScores(mixed, measured.get(columnSquares), await mixed.gradients(0, rows));
     return { weight: withoutMarked(weight, maskOf(scores, target, "row")) };
   }
   if (base === "sparsegpt") return mixedSweep(mixed, settings);

@@ -3,14 +3,18 @@ import { matrixShape, rowsOf, type Tensor } from "../../../core/tensor";
 import { compute, concat, type Expr, matmul, mul, slice, sum } from "../../../graph";
 import type { LayerProblem } from "../../method";
 
-/** A matrix to prune, with what the task loss says about it. */
-export interface MixedProblem extends LayerProblem {
+/** What the task loss says about a matrix. */
+export interface Gradients {
   /** The share of the objective that is reconstruction. The rest is the Fisher loss. */
   readonly lambda: number;
   readonly samples: number;
   /** Each sample's gradient in the rows `start` to `end`: [samples, rows, columns]. */
   gradients(start: number, end: number): Promise<Tensor>;
 }
+
+export type MixedProblem = LayerProblem & Gradients;
+
+type Weighed = Gradients & Pick<LayerProblem, "weight" | "runtime" | "warn">;
 
 /** Row k's Hessian is `reconstruction` G + `fisher` A Aᵀ / samples, where A holds the row's gradients. */
 export interface Mix {
@@ -41,14 +45,14 @@ export function mixOf(
 const CHUNK_VALUES = 2 ** 24;
 
 /** The runs of rows that are worked on together. */
-export function rowChunks({ weight, samples }: MixedProblem): [start: number, end: number][] {
+export function rowChunks({ weight, samples }: Weighed): [start: number, end: number][] {
   const [rows, columns] = matrixShape(weight);
   const chunks = Math.ceil((rows * columns * samples) / CHUNK_VALUES);
   return spans(rows, Math.ceil(rows / chunks));
 }
 
 /** The mix for a solver that ties together only the weights within each run of `width` in a row. */
-export async function blockMix(problem: MixedProblem, inputGram: Tensor, width: number): Promise<Mix> {
+export async function blockMix(problem: Weighed, inputGram: Tensor, width: number): Promise<Mix> {
   const { runtime, weight, samples, lambda } = problem;
   const blocks = spans(matrixShape(weight)[1], width);
   const energies = await compute(runtime, [weight, inputGram], (w, g) =>

@@ -1,0 +1,56 @@
+import path from "node:path";
+import { expect, test } from "vitest";
+import { mapValues } from "../../../src/core/collections";
+import { architectureOf } from "../../../src/models/families/registry";
+import { openModel } from "../../../src/models/open";
+import { removeUnits } from "../../../src/models/structure";
+import { testRuntime } from "../../support/numerics";
+import { judge } from "../../support/python";
+import { tempFolder } from "../../support/shared";
+import { randomCut, roomy } from "../../support/structure";
+import {
+  randomInputs,
+  randomWeights,
+  TINY_CONFIGS,
+  tinyConfig,
+  writeModelFolder,
+} from "../../support/tiny-models";
+import { asJson, expectSameOutputs } from "./cases";
+
+const runtime = await testRuntime();
+const root = tempFolder();
+
+const CUTS = {
+  sliced: { kinds: ["neurons", "heads", "experts", "blocks"], uniform: true },
+  padded: { kinds: ["neurons", "groups", "residual"], uniform: false },
+};
+
+const models = {};
+for (const type of Object.keys(TINY_CONFIGS)) {
+  const config = tinyConfig(type, roomy(type));
+  const model = await openModel(
+    await writeModelFolder(path.join(root, type), config, randomWeights(architectureOf(config))),
+  );
+  for (const [form, { kinds, uniform }] of Object.entries(CUTS)) {
+    // Without the first block, the others must take their own settings to new numbers.
+    const cut = randomCut(model, kinds, 1, { uniform });
+    for (const coupling of cut.keys()) if (coupling.kind === "blocks") cut.set(coupling, [1, 2]);
+    const name = `${type} ${form}`;
+    models[name] = removeUnits(model, cut);
+    await models[name].save({ format: "hf", path: path.join(root, name) });
+  }
+}
+
+const inputs = mapValues(models, (model) => randomInputs(model));
+const { load: loaded } = await judge("families/reference.py", {
+  load: mapValues(inputs, (batch, name) => ({ folder: path.join(root, name), inputs: asJson(batch) })),
+});
+
+test.for(Object.keys(models))(
+  "%s loads whole in transformers, and acts as it does at its true widths",
+  async (name) => {
+    expect(loaded[name].faults).toEqual([]);
+    expect(loaded[name].zeros).toBe(models[name].paddingIn("hf"));
+    await expectSameOutputs(runtime, models[name], inputs[name], loaded[name].outputs);
+  },
+);

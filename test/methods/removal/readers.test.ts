@@ -1,0 +1,107 @@
+import { expect, test } from "vitest";
+import { range, total } from "../../../src/core/collections";
+import { tensor } from "../../../src/core/tensor";
+import { osscar } from "../../../src/methods/one-shot/moonshot/osscar";
+import { removeLeastUnits } from "../../../src/methods/one-shot/thanos";
+import { columnsOfUnits } from "../../../src/methods/removal/in-turn";
+import { correlatedInputs, gramOf, randomRows } from "../../support/layers";
+import { expectClose, testRuntime } from "../../support/numerics";
+import { damped, dot, fromRows, lossOf, lowest, refitRow } from "../../support/oracles";
+
+const runtime = await testRuntime();
+const [ROWS, COLUMNS, SAMPLES] = [5, 24, 3];
+const w = randomRows(ROWS, COLUMNS, 4);
+const g = gramOf(correlatedInputs(60, COLUMNS));
+const gradients = range(SAMPLES).map((sample) => randomRows(ROWS, COLUMNS, 10 + sample));
+
+const reader = (width, keep, runs = 1) => ({
+  runtime,
+  layer: { name: "reader", rows: ROWS, columns: COLUMNS },
+  coupling: { count: COLUMNS / width, runs },
+  weight: fromRows(w),
+  gram: fromRows(g),
+  warn: expect.unreachable,
+  width,
+  keep,
+});
+const mixed = (lambda, scale = 1) => ({
+  lambda,
+  samples: SAMPLES,
+  gradients: async () =>
+    tensor(
+      [SAMPLES, ROWS, COLUMNS],
+      gradients.flat(2).map((value) => scale * value),
+    ),
+});
+
+/** Each row's Hessian, from the definition. */
+function hessians(lambda) {
+  const reconstruction = total(
+    w.map((row) =>
+      dot(
+        row,
+        g.map((line) => dot(line, row)),
+      ),
+    ),
+  );
+  const fisher = total(gradients.flatMap((sample) => sample.map((row, k) => dot(row, w[k]) ** 2)));
+  const ridge = (0.01 * total(g.map((line, i) => line[i]))) / COLUMNS;
+  return range(ROWS).map((k) =>
+    g.map((line, i) =>
+      line.map(
+        (value, j) =>
+          (lambda * value + (i === j ? ridge : 0)) / reconstruction +
+          ((1 - lambda) * total(gradients.map((sample) => sample[k][i] * sample[k][j]))) / fisher,
+      ),
+    ),
+  );
+}
+
+test.for([
+  [1, 1, 9],
+  [0.5, 1, 9],
+  [1, 4, 3],
+  [0.9, 4, 1],
+  [0, 3, 5],
+])(
+  "OSSCAR at lambda %s and width %s removes what exact refits find cheapest",
+  async ([lambda, width, keep]) => {
+    const f = hessians(lambda);
+    const refit = (units) => w.map((row, k) => refitRow(row, columnsOfUnits(units, width), f[k]));
+    const loss = (units) => total(refit(units).map((row, k) => lossOf([row], [w[k]], f[k])));
+    let live = range(COLUMNS / width);
+    while (live.length > keep) {
+      const costs = new Map(live.map((unit) => [unit, loss(live.filter((other) => other !== unit))]));
+      const going = lowest(live, Math.min(width === 1 ? 10 : 2, live.length - keep), (unit) =>
+        costs.get(unit),
+      );
+      live = live.filter((unit) => !going.includes(unit));
+    }
+    for (const scale of [1, 100]) {
+      const { kept, weight } = await osscar({ ...reader(width, keep), ...mixed(lambda, scale) }, 0.01);
+      expect(kept).toEqual(live);
+      expectClose(weight, refit(live).flat(), 2e-3);
+    }
+  },
+);
+
+test("OSSCAR takes as many heads from each group", async () => {
+  const { kept } = await osscar({ ...reader(2, 3, 3), ...mixed(1) }, 0.01);
+  expect(kept.map((head) => Math.floor(head / 4))).toEqual([0, 1, 2]);
+});
+
+test.for([1, 4])(
+  "Thanos removes the units of width %s with the lowest scores, and refits exactly",
+  async (width) => {
+    const score = (unit) =>
+      total(columnsOfUnits([unit], width).map((j) => g[j][j] * total(w.map((row) => row[j] ** 2))));
+    const best = lowest(range(COLUMNS / width), 4, (unit) => -score(unit)).sort((a, b) => a - b);
+    const { kept, weight } = await removeLeastUnits(reader(width, 4), 0.01);
+    expect(kept).toEqual(best);
+    expectClose(
+      weight,
+      w.flatMap((row) => refitRow(row, columnsOfUnits(best, width), damped(g))),
+      1e-3,
+    );
+  },
+);
