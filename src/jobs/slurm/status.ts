@@ -46,7 +46,7 @@ async function verdictOf(queued: Queued | undefined, log: string, cancelled?: bo
   }
   if (ending && (ending.state !== "failed" || ending.detail)) return ending;
   const detail = await lastError(log);
-  if (detail || ending) return { state: "failed", detail };
+  if (detail || ending) return { state: "failed", detail: detail ?? queued?.place };
   return { state: cancelled ? "cancelled" : "stopped" };
 }
 

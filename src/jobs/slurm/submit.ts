@@ -39,6 +39,15 @@ async function taskOf({ label, request, record }: PlannedRun, { gpus }: SlurmOpt
   return { label, request: { ...request, resources: { ...rest, device } }, record, replaces };
 }
 
+/** Slurm fills in `%a` and the like anywhere in the path, and nothing at all if it holds a backslash. */
+function logPattern(folder: string, name: string): string {
+  if (!folder.includes("\\")) return taskFile(folder.replaceAll("%", "%%"), name, "%a", "log");
+  throw new UserError({
+    problem: `Slurm cannot write logs to ${folder}, since the path holds a backslash.`,
+    fix: "Move or rename the recipe.",
+  });
+}
+
 async function requireIdle(folder: string, previous: Submission | undefined): Promise<void> {
   const active = previous ? (await statusOf(folder, previous)).tasks.filter(isActive) : [];
   if (active.length === 0) return;
@@ -90,9 +99,8 @@ export async function submitRecipe(given: RunRecipeRequest, reporter: JobReporte
     "--ntasks=1",
     "--requeue",
     "--export=ALL",
-    // The log's name is a pattern to Slurm, so it is kept apart from the folder's.
     `--chdir=${folder}`,
-    `--output=${taskFile("", name, "%a", "log")}`,
+    `--output=${logPattern(folder, name)}`,
     "--open-mode=append",
     ...sbatchFlags({ cpus: tasks[0]!.request.resources?.threads, ...options }, tasks.length),
     path.join(folder, "task.sh"),
