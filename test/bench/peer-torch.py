@@ -43,7 +43,8 @@ def sparsegpt(weight, gram, block=128, damping=0.01):
 def product_rate(dtype):
     """Operations a second, in a product of the shape of SmolLM2's largest."""
     x, w = torch.randn(256, 576).to(getattr(torch, dtype)), torch.randn(1536, 576).to(getattr(torch, dtype))
-    return 2 * x.numel() * len(w) / best_of(3, lambda: x @ w.T)[0]
+    runs = 20 if best_of(1, lambda: x @ w.T)[0] < 0.1 else 1
+    return 2 * x.numel() * len(w) / best_of(runs, lambda: x @ w.T)[0]
 
 
 def solve(folder, size):
