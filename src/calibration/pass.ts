@@ -17,6 +17,8 @@ export interface PassOptions {
   runtime: Runtime;
   /** Without it, all activations stay in memory. */
   spill?: Spill;
+  /** Another pass's, so that two models can be run side by side. */
+  batches?: readonly BatchPlan[];
 }
 
 /** Extra values to compute in a stage's graph, and what to do with each batch's. Made once per batch size. */
@@ -61,6 +63,7 @@ export async function* stageByStage({
   sources,
   runtime,
   spill,
+  batches: given,
 }: PassOptions): AsyncGenerator<StageVisit> {
   const trace = async (batchSize: number) => {
     const types = batchTypes(sources[0]!, batchSize);
@@ -68,7 +71,7 @@ export async function* stageByStage({
     return { stages, traces: traceStages(stages, types) };
   };
   const single = await trace(1);
-  const batches = planBatches(model, single.traces, sources, runtime);
+  const batches = given ?? planBatches(model, single.traces, sources, runtime);
   const tracesBySize = new Map([[1, single.traces]]);
   for (const { indices } of batches) {
     if (!tracesBySize.has(indices.length))

@@ -23,9 +23,25 @@ const SCALES = {
 };
 
 const CASES = {
-  wide: { name: "Two blocks of Llama-2-7B", sizes: llama(2, 4096, 11_008, 32, 32, 32_000), data: [2, 2048], ...under(5e9) },
-  deep: { name: "80 blocks of width 1024", sizes: llama(80, 1024, 2816, 16, 16, 32_000), data: [1, 256], goal: "runs to the end", met: () => true },
-  table: { name: "Two tables of 2.1 GB", sizes: llama(1, 512, 1024, 8, 8, 1_024_000), data: [4, 256], ...under(1e9) },
+  wide: {
+    name: "Two blocks of Llama-2-7B",
+    sizes: llama(2, 4096, 11_008, 32, 32, 32_000),
+    data: [2, 2048],
+    ...under(5e9),
+  },
+  deep: {
+    name: "80 blocks of width 1024",
+    sizes: llama(80, 1024, 2816, 16, 16, 32_000),
+    data: [1, 256],
+    goal: "runs to the end",
+    met: () => true,
+  },
+  table: {
+    name: "Two tables of 2.1 GB",
+    sizes: llama(1, 512, 1024, 8, 8, 1_024_000),
+    data: [4, 256],
+    ...under(1e9),
+  },
   base: { name: "A small model", sizes: small(2), data: [16, 256] },
   layers: { name: "Ten times its layers", sizes: small(20), data: [16, 256], ...SCALES },
   tokens: { name: "Ten times its tokens", sizes: small(2), data: [160, 256], ...SCALES },

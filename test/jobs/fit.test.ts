@@ -21,6 +21,7 @@ async function loadOf({ blocks = 2, seqLen = 2048, samples = 128, mib = 64, meth
   const plan = planStep(model, { method: "sparsegpt", target: 0.5 });
   return {
     model,
+    predicted: model,
     plans: [{ ...plan, method: { ...plan.method, ...method } }],
     traces: traceStages(await model.stages(types), types),
     files: 1,

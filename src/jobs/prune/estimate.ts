@@ -25,6 +25,8 @@ const WEIGHTS_PER_SECOND = 2e7;
 interface Planned {
   request: PruneRequest;
   model: Model;
+  /** The shapes that the output will have, if a step removes units. */
+  predicted?: Model;
   plans: readonly StepPlan[];
   destination: Destination;
   calibration?: Dataset;
@@ -34,7 +36,16 @@ interface Planned {
 
 /** What a run will cost. Unless it is a dry run, which may be planning for another machine, it must fit this one. */
 export async function estimate(planned: Planned, runtime: Runtime): Promise<Estimate> {
-  const { request, model, plans, destination, calibration, evaluation, resources } = planned;
+  const {
+    request,
+    model,
+    predicted = model,
+    plans,
+    destination,
+    calibration,
+    evaluation,
+    resources,
+  } = planned;
   const traced = async (data?: Dataset) =>
     data ? traceStages(await model.stages(batchTypes(data, 1), runtime), batchTypes(data, 1)) : [];
   const [calibrating, evaluating] = [await traced(calibration), await traced(evaluation)];
@@ -57,25 +68,30 @@ export async function estimate(planned: Planned, runtime: Runtime): Promise<Esti
     3 *
     forwardWork(calibrating) *
     (method.needs === "training"
-      ? 4 * Number(options.steps ?? 0)
+      ? 4 * Math.max(0, Number(options.steps ?? 0))
       : method.needs === "gradients"
-        ? calibration!.size
+        ? (calibration?.size ?? 0)
         : 0);
-  const work =
-    total(plans.map((plan) => passWork + solveWork(plan) + gradientWork(plan))) +
-    2 * (evaluation?.size ?? 0) * forwardWork(evaluating);
-  const threads = resources?.threads ?? availableParallelism();
+  const repairWork = ({ removal }: StepPlan) =>
+    removal?.repair ? passWork + (calibration?.size ?? 0) * forwardWork(calibrating) : 0;
+  const rate = OPERATIONS_PER_SECOND * (resources?.threads ?? availableParallelism());
+  // A method that is given minutes paces itself to fill them.
+  const stepSeconds = (plan: StepPlan) =>
+    60 * Number(plan.options.minutes ?? 0) ||
+    (passWork + solveWork(plan) + gradientWork(plan) + repairWork(plan)) / rate;
+  const scoringSeconds = (2 * (evaluation?.size ?? 0) * forwardWork(evaluating)) / rate;
 
   const changed = new Set(plans.flatMap(({ targets }) => [...targets.keys()].map(({ tensor }) => tensor)));
   const load: Load = {
     model,
+    predicted,
     plans,
     traces: calibrating,
     files: request.data?.files.length ?? 0,
     samples: calibration?.size ?? 0,
     lengthShare: 1,
     memoryBudget: resources?.memoryBudget ?? DEFAULT_MEMORY_BUDGET,
-    outputBytes: model.savedBytes(changed, destination),
+    outputBytes: predicted.savedBytes(changed, destination),
   };
   if (!request.dryRun) {
     const bytes = await roomFor(destination.path + PARTIAL_SUFFIX);
@@ -85,13 +101,13 @@ export async function estimate(planned: Planned, runtime: Runtime): Promise<Esti
     outputBytes: load.outputBytes - (destination.format === "packed" ? packedAway(planned) : 0),
     memoryBytes: memoryBytes(load),
     diskBytes: diskBytes(load),
-    seconds: 1 + work / (OPERATIONS_PER_SECOND * threads) + parameterCount(model) / WEIGHTS_PER_SECOND,
+    seconds: 1 + total(plans.map(stepSeconds)) + scoringSeconds + parameterCount(model) / WEIGHTS_PER_SECOND,
   };
 }
 
 /** A packed layer holds no zeros, and one bit for each weight. */
 function packedAway({ model, plans, destination }: Planned): number {
-  const targets = new Map(plans.flatMap((plan) => [...plan.targets]));
+  const targets = new Map(plans.flatMap((plan) => (plan.removal ? [] : [...plan.targets])));
   const saved = [...targets].map(([layer, target]) => {
     const bytes = model.savedPrecision(layer.tensor, destination) === "float32" ? 4 : 2;
     return Math.max(0, weightCount(layer) * (sparsityOf(target) * bytes - 1 / 8));

@@ -1,7 +1,5 @@
 import { UserError } from "../../core/errors";
 import { formatBytes } from "../../core/humanize";
-import { magnitude } from "../../methods/one-shot/magnitude";
-import { sparseGpt } from "../../methods/one-shot/sparsegpt";
 import type { MemoryLimit } from "../limits";
 import { planStep } from "../plan";
 import { diskBytes, type Load, memoryBytes } from "./footprint";
@@ -29,15 +27,14 @@ function* memoryRemedies(load: Load): Generator<Remedy> {
       `Use shorter samples (--seq-len ${shorter} --memory 0)`,
       { ...spilling, lengthShare: shorter / length },
     ];
-  const using = ({ id }: { id: string }) => [planStep(load.model, { method: id, target: 0.5 })];
-  yield [
-    `Use a method that works block by block (--method ${sparseGpt.id})`,
-    { ...load, plans: using(sparseGpt) },
-  ];
-  yield [
-    `Use a method that needs no data (--method ${magnitude.id})`,
-    { ...load, plans: using(magnitude), traces: [] },
-  ];
+  const { model } = load;
+  const using = (method: string) => ({
+    ...load,
+    predicted: model,
+    plans: [planStep(model, { method, target: 0.5 })],
+  });
+  yield ["Use a method that works block by block (--method sparsegpt)", using("sparsegpt")];
+  yield ["Use a method that needs no data (--method magnitude)", { ...using("magnitude"), traces: [] }];
 }
 
 function* diskRemedies(load: Load): Generator<Remedy> {

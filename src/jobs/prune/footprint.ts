@@ -12,6 +12,8 @@ import { parameterCount } from "../summaries";
 /** All that decides how much room a run takes. */
 export interface Load {
   readonly model: Model;
+  /** The output's shapes. */
+  readonly predicted: Model;
   readonly plans: readonly StepPlan[];
   /** For one calibration sample. Empty without calibration data. */
   readonly traces: readonly StageTrace[];
@@ -33,11 +35,17 @@ const most = (values: readonly number[]) => values.reduce((a, b) => Math.max(a, 
 /** The peak of resident memory. The small factors count the copies that are alive at once, as `bench:big` checks. */
 export function memoryBytes(load: Load): number {
   const { model, plans } = load;
-  const tensors = [...model.parameters.values()].map((shape) => 4 * sizeOf(shape));
-  const reading = 1.5 * most(tensors.map((bytes) => (bytes > LARGEST_BUFFER ? 2 * PART_BYTES : bytes)));
+  const reading = most([...model.parameters.keys()].map((name) => readingBytes(load, name)));
   const solving = 6 * 4 * most(model.layers.map(weightCount));
   const steps = plans.map((plan) => stepBytes(load, plan, solving) + ownBytes(model, plan));
   return Math.round(PROCESS_BYTES + Math.max(reading, ...steps));
+}
+
+/** A tensor with its stored form, or its cut copy. A long table that stays as it is never is whole in memory. */
+function readingBytes({ model, predicted }: Load, name: string): number {
+  const [before, after] = [model, predicted].map(({ parameters }) => 4 * sizeOf(parameters.get(name) ?? [0]));
+  if (after && after !== before) return 1.5 * before! + after;
+  return 1.5 * (before! > LARGEST_BUFFER ? 2 * PART_BYTES : before!);
 }
 
 function stepBytes(load: Load, plan: StepPlan, solving: number): number {
@@ -49,8 +57,8 @@ function stepBytes(load: Load, plan: StepPlan, solving: number): number {
   const sample = lengthShare * widestActivation(model, traces);
   const batch = 4 * Math.min(Math.max(batchValues(model), sample), samples * sample);
   const measuring = 1.6 * grams + 5 * batch;
-  const held = passesOf(model, plan) * Math.min(activationBytes(load), memoryBudget);
-  const pass = held + weights + Math.max(measuring, 1.5 * grams + solving);
+  const held = passesOf(model, plan) * (weights + Math.min(activationBytes(load), memoryBudget));
+  const pass = held + Math.max(measuring, 1.5 * grams + solving);
   if (plan.method.needs !== "gradients" && plan.method.needs !== "training") return pass;
 
   const values = lengthShare * total(blocks.flatMap(({ uses }) => uses.map(({ output }) => bytesOf(output))));
@@ -90,6 +98,6 @@ const activationBytes = ({ traces, samples, lengthShare }: Load) =>
 const keptApart = ({ files }: Load, { method, options, refine }: StepPlan) =>
   method.kind === "layerwise" ? filesKeptApart({ method, options, refine }, files) : 0;
 
-/** Correcting drift takes the dense model's activations along too. */
-const passesOf = (model: Model, { method, options }: StepPlan) =>
-  method.kind === "layerwise" && method.correctsDrift?.(model, options) ? 2 : 1;
+/** Correcting drift, and repairing a removal, run the dense model alongside. */
+const passesOf = (model: Model, { method, options, removal }: StepPlan) =>
+  removal?.repair || (method.kind === "layerwise" && method.correctsDrift?.(model, options)) ? 2 : 1;
