@@ -1,0 +1,41 @@
+import path from "node:path";
+import { train, type Trained, type TrainOptions } from "../../../training";
+import type { StructuredProblem } from "../../method";
+import type { Split } from "../../trained/common/hold-back";
+import type { Budget } from "../../trained/common/options";
+import { withinBudget } from "../../trained/common/retrain";
+
+/** What is a method's own in one stage of training. All that its hooks change must be among the adapter's tensors. */
+export interface Lesson extends Partial<Omit<TrainOptions, "heldOut">> {
+  label: string;
+  learningRate: number;
+  /** Called before each measurement of the held-out loss. */
+  beforeJudging?(): void;
+}
+
+/** One stage of training, with its own curves. A resumed run goes on within it, or passes over it if it had ended. */
+export function learn(
+  { model, runtime, reporter, seed, scratch }: StructuredProblem,
+  split: Split,
+  budget: Budget,
+  { beforeJudging, ...lesson }: Lesson,
+): Promise<Trained> {
+  const { heldOut, ...budgeted } = withinBudget(budget, split);
+  return train({
+    model,
+    runtime,
+    reporter,
+    seed,
+    ...budgeted,
+    heldOut: heldOut && { ...heldOut, prepare: beforeJudging },
+    resume: { file: path.join(scratch, `${lesson.label}.safetensors`), atEnd: true },
+    ...lesson,
+  });
+}
+
+export async function writeTrained({ changed, weights }: Trained, write: StructuredProblem["write"]) {
+  for (const name of changed) await write(name, await weights.read(name));
+}
+
+export const SHORT_TRAINING_DEPARTURE =
+  "The defaults train on far fewer tokens than the paper, at a higher rate. The preset `paper` has its settings.";

@@ -1,0 +1,45 @@
+import { total } from "../../../core/collections";
+import type { Architecture } from "../../../models/model";
+import { type Cut, Slicing } from "../../../models/structure";
+import { lora } from "../../../training";
+import type { StructuredProblem, StructuredSolution } from "../../method";
+import type { Options, OptionValues } from "../../options";
+import type { Split } from "../../trained/common/hold-back";
+import type { Budget } from "../../trained/common/options";
+import { learn, writeTrained } from "./learn";
+
+export const LORA_OPTIONS = {
+  rank: { default: 8, min: 1, integer: true, help: "The rank of each layer's LoRA update." },
+  alpha: { default: 16, min: 0, help: "The update is multiplied by alpha / rank." },
+} as const satisfies Options;
+
+type LoraValues = OptionValues<typeof LORA_OPTIONS>;
+
+export const LORA_RATE = 2e-3;
+
+export const loraSettings = ({ rank, alpha }: LoraValues) => ({ rank, scale: alpha / rank });
+
+/** The factors, their gradients and two moments. */
+export const loraBytes = ({ layers }: Architecture, rank: number): number =>
+  16 * rank * total(layers.map(({ rows, columns }) => rows + columns));
+
+/** Trains LoRA on what a cut leaves of the step's layers, and merges it. */
+export const loraRecovery =
+  (
+    problem: StructuredProblem,
+    { cut, split }: { cut: Cut; split: Split },
+    options: Budget & LoraValues & { learningRate: number },
+  ): StructuredSolution["recover"] =>
+  async (model, write) => {
+    const slicing = new Slicing(cut);
+    const names = new Set([...problem.targets.keys()].map(({ name }) => slicing.renamed(name)));
+    const layers = model.layers.filter(({ name }) => names.has(name));
+    const trained = await learn(problem, split, options, {
+      label: "Recovery",
+      model,
+      adapter: lora(model, { ...loraSettings(options), layers, seed: problem.seed }),
+      learningRate: options.learningRate,
+    });
+    if (options.steps > 0) await writeTrained(trained, write);
+    return { recoveryLoss: trained.heldOutLoss };
+  };

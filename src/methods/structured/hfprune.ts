@@ -1,0 +1,103 @@
+import { abs, exp, type Expr, flattenLeading, input, logSoftmax, mul, neg, sum } from "../../graph";
+import type { Tensor } from "../../core/tensor";
+import type { Edits } from "../../models/scope";
+import type { Scores } from "../../models/structure";
+import { Chain } from "../../training/chain";
+import { modelLoss } from "../../training/model-loss";
+import { structured, type StructuredProblem } from "../method";
+import { repairOption, selectUnits } from "../removal";
+import { holdBack } from "../trained/common/hold-back";
+import { budgetOptions } from "../trained/common/options";
+import { ones } from "./common/gates";
+import { lacksCrossEntropy, requireLabels } from "./common/labels";
+import { LORA_OPTIONS, LORA_RATE, loraBytes, loraRecovery } from "./common/recovery";
+import { sampleBySample } from "./common/sample-gradients";
+import { emptyScores } from "./common/scores";
+
+const TRAINING = budgetOptions({ steps: 0, batchSize: 1 });
+
+export const hfPrune = structured({
+  id: "hfprune",
+  title: "HFPrune",
+  summary: "Removes the MLP neurons that least move the entropy of the predictions. Needs no labels.",
+  paper: "High-Fidelity Pruning for Large Language Models",
+  departures: [
+    "The absolute value is taken for each token before summing, as in the authors' code.",
+    "LoRA recovery runs only with `steps` above 0, on the calibration data and with no dropout.",
+  ],
+  needs: "gradients",
+  defaultSamples: 48,
+  defaultSeqLen: 256,
+  options: {
+    criterion: {
+      default: "entropy",
+      choices: ["entropy", "cross-entropy"],
+      help: "What the neurons' effect is measured on. Cross-entropy gives plain Taylor pruning.",
+    },
+    repair: repairOption,
+    ...TRAINING,
+    steps: { ...TRAINING.steps, help: "Steps of LoRA recovery after the cut." },
+    learningRate: { default: LORA_RATE, min: 0, help: "The peak learning rate of the recovery." },
+    ...LORA_OPTIONS,
+  },
+  presets: { paper: { steps: 20_000, accumulation: 256, learningRate: 4e-4, rank: 32, alpha: 64 } },
+  removal: ({ repair }) => ({ units: ["neurons"], widths: "uniform", repair }),
+  memory: (model, { rank }) => loraBytes(model, rank),
+  objection(model, _, options) {
+    const followsLabels = options && (options.criterion === "cross-entropy" || options.steps > 0);
+    return followsLabels || model.task === "features" ? lacksCrossEntropy(model) : undefined;
+  },
+  async prune(problem, options) {
+    const isEntropy = options.criterion === "entropy";
+    if (!isEntropy || options.steps > 0) requireLabels(problem);
+    const split = options.steps > 0 ? holdBack(problem, options.validation) : undefined;
+    const cut = selectUnits(
+      problem.budget,
+      await tokenTaylorScores(problem, isEntropy ? entropy : undefined),
+    );
+    return { cut, recover: split && loraRecovery(problem, { cut, split }, options) };
+  },
+});
+
+/** −Σ p ln p, with ln p from a log-softmax, which stays finite where p underflows. */
+export function entropy(logits: Expr): Expr {
+  const logs = logSoftmax(logits);
+  return neg(sum(mul(exp(logs), logs), -1));
+}
+
+/**
+ * For each neuron, the mean over samples of Σ_t |h_t ∂C/∂h_t|, where C is the mean of `positionLoss`, or else of
+ * the cross-entropy. Each activation is multiplied by a 1 of its own, whose gradient is that product.
+ */
+export async function tokenTaylorScores(
+  problem: StructuredProblem,
+  positionLoss?: (logits: Expr) => Expr,
+): Promise<Scores> {
+  const { model, data, runtime, budget } = problem;
+  const scores = emptyScores(budget.couplings);
+  const probeOf = ({ name }: { name: string }) => `${name}/probe`;
+  const sums = new Map([...scores].map(([{ readers }, own]) => [probeOf(readers[0]!.layer), own]));
+
+  const probes = new Map<string, Tensor>();
+  const byShape = new Map<string, Tensor>();
+  const edits: Edits = {
+    layerInput(layer, x) {
+      if (!sums.has(probeOf(layer))) return x;
+      const key = x.shape.join();
+      if (!byShape.has(key)) byShape.set(key, ones(x.shape));
+      probes.set(probeOf(layer), byShape.get(key)!);
+      return mul(x, input(probeOf(layer), x));
+    },
+  };
+  const { links, batch } = await modelLoss({ model, data, runtime, batchSize: 1, edits, positionLoss });
+  const chain = new Chain(runtime, links, {
+    names: new Set(sums.keys()),
+    reduce: (products) => sum(abs(flattenLeading(products)), 0),
+  });
+  function collect(name: string, { data: terms }: Tensor): void {
+    const own = sums.get(name)!;
+    terms.forEach((term, neuron) => (own[neuron]! += term));
+  }
+  await sampleBySample(problem, { chain, batch }, () => [{ probes, collect }]);
+  return scores;
+}

@@ -1,0 +1,62 @@
+import { groupBy, total } from "../../../core/collections";
+import { type Coupling, type Cut, type Scores, UNIT_KINDS } from "../../../models/structure";
+import { selectUnits, type UnitBudget } from "../../removal";
+import { weightsOf } from "../common/scores";
+
+/** Units that compete with each other. */
+export interface Pool {
+  readonly couplings: readonly Coupling[];
+  /** The share of them that may stay. */
+  readonly kept: number;
+}
+
+const competes = ({ widths, couplings }: UnitBudget) =>
+  widths === "global" && !couplings.some(({ locked }) => locked);
+
+/** One for each kind of unit, coarsest first, or for each coupling if widths are uniform. */
+export function poolsOf(budget: UnitBudget): Pool[] {
+  const { couplings, counts, weights } = budget;
+  if (!competes(budget))
+    return couplings.map((each) => ({ couplings: [each], kept: counts.get(each)! / each.count }));
+  const byKind = groupBy(couplings, ({ kind }) => kind);
+  const kept = 1 - weights / weightsOf(couplings);
+  return UNIT_KINDS.flatMap((kind) => (byKind.has(kind) ? [{ couplings: byKind.get(kind)!, kept }] : []));
+}
+
+/** Each pool's best units. A finer pool makes up for the rounding of the coarser ones. */
+export function bestOfPools(budget: UnitBudget, scores: Scores): Cut {
+  if (!competes(budget)) return selectUnits(budget, scores);
+  const cut = new Map<Coupling, readonly number[]>();
+  let [owed, left] = [budget.weights, weightsOf(budget.couplings)];
+  for (const { couplings } of poolsOf(budget)) {
+    const own = [
+      ...selectUnits({ ...budget, couplings, weights: (owed * weightsOf(couplings)) / left }, scores),
+    ];
+    for (const [coupling, kept] of own) cut.set(coupling, kept);
+    owed -= total(own.map(([{ count, weights }, kept]) => (count - kept.length) * weights));
+    left -= weightsOf(couplings);
+  }
+  return cut;
+}
+
+const BISECTIONS = 40;
+
+/** In place: the nearest probabilities that sum to at most `most`, and stay `margin` away from 0 and 1. */
+export function project(parts: readonly Float32Array[], most: number, margin: number): void {
+  const clipped = (value: number) => Math.min(Math.max(value, margin), 1 - margin);
+  function sumAfter(shift: number): number {
+    let sum = 0;
+    for (const part of parts) for (let i = 0; i < part.length; i++) sum += clipped(part[i]! - shift);
+    return sum;
+  }
+  let [low, high] = [0, 0];
+  if (sumAfter(0) > most) {
+    for (const part of parts) high = part.reduce((a, b) => Math.max(a, b), high);
+    for (let round = 0; round < BISECTIONS; round++) {
+      const middle = (low + high) / 2;
+      if (sumAfter(middle) > most) low = middle;
+      else high = middle;
+    }
+  }
+  for (const part of parts) part.set(part.map((value) => clipped(value - high)));
+}

@@ -1,0 +1,59 @@
+import { range, total } from "../../../core/collections";
+import { Random } from "../../../core/random";
+import { gateFor, type Scores } from "../../../models/structure";
+import type { StructuredProblem } from "../../method";
+import type { UnitBudget } from "../../removal";
+import { activationScores } from "../activation-norm";
+import { lossAfterCut } from "../common/gates";
+import { emptyScores, fewOf, mapScores, standardised } from "../common/scores";
+import { bestOfPools, poolsOf } from "./pools";
+
+export const STARTS = ["sigmoid-norm", "score-const", "random"] as const;
+type Start = (typeof STARTS)[number];
+
+/** Blocks take a pass each, and so get this share of the samples. */
+const BLOCK_SHARE = 0.25;
+
+/** Standard scores within each coupling: of Wanda-sp, of the loss without a block, or of noise. */
+export async function startingMetric(
+  problem: StructuredProblem,
+  start: Start,
+  samples: number,
+): Promise<Scores> {
+  const { budget, data, seed } = problem;
+  const random = new Random(seed);
+  const metric =
+    start === "random"
+      ? mapScores(emptyScores(budget.couplings), (units) => units.map(() => random.normal()))
+      : budget.couplings[0]!.kind === "blocks"
+        ? await lossesWithout({ ...problem, data: fewOf(data, Math.ceil(BLOCK_SHARE * samples)) })
+        : await activationScores({ ...problem, data: fewOf(data, samples) }, budget.couplings);
+  return mapScores(metric, standardised);
+}
+
+async function lossesWithout(problem: StructuredProblem): Promise<Scores> {
+  const blocks = problem.budget.couplings[0]!;
+  const lossAfter = await lossAfterCut(problem, problem.data);
+  const losses: number[] = [];
+  for (const skipped of range(blocks.count)) {
+    losses.push(await lossAfter(new Map([[blocks, range(blocks.count).toSpliced(skipped, 1)]])));
+    problem.reporter.progress("Skipping blocks", losses.length, blocks.count);
+  }
+  return new Map([[blocks, losses]]);
+}
+
+/** Before any projection. */
+export function startingProbabilities(budget: UnitBudget, metric: Scores, start: Start): Scores {
+  if (start === "score-const") {
+    const cut = bestOfPools(budget, metric);
+    return mapScores(metric, (_, each) =>
+      gateFor(each, cut.get(each)!).data.map((kept) => (kept ? 0.8 : 0.2)),
+    );
+  }
+  const pools = poolsOf(budget);
+  return mapScores(metric, (values, each) => {
+    const odds = values.map((value) => 1 / (1 + Math.exp(-value)));
+    const shift = pools.find(({ couplings }) => couplings.includes(each))!.kept - total(odds) / odds.length;
+    return odds.map((value) => value + shift);
+  });
+}
