@@ -55,7 +55,7 @@ export const ast = wholeModel({
     weightDecay: { default: 0.1, min: 0, help: "Adam's decay of all matrices." },
     alsoTrain: alsoTrainOption,
     ...budgetOptions({ steps: 250, batchSize: 4 }),
-    ...rateOptions(0.002),
+    ...rateOptions(0.025),
     ...distillationOptions(2 / 3),
   },
   presets: {

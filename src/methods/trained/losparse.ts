@@ -4,7 +4,7 @@ import { where } from "../../graph";
 import { weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import { linearDecay } from "../../training";
-import { wholeModel } from "../method";
+import { type ModelProblem, wholeModel } from "../method";
 import {
   alsoTrainOption,
   budgetOptions,
@@ -52,7 +52,7 @@ export const loSparse = wholeModel({
     coolDown: { default: 0.28, min: 0, max: 0.5, help: "Share of the steps spent at the final size." },
     alsoTrain: alsoTrainOption,
     ...budgetOptions({ steps: 250, batchSize: 4 }),
-    ...rateOptions(0.01),
+    ...rateOptions(0.12),
     ...distillationOptions(0.5),
   },
   presets: {
@@ -67,7 +67,8 @@ export const loSparse = wholeModel({
       distillation: 0,
     },
   },
-  async prune(problem, options) {
+  async prune(given, options) {
+    const problem = given.model.format === "onnx" ? forOnnxInput(given) : given;
     const layers = [...problem.targets.keys()];
     const parts = await Parts.of(problem, options);
     const { sparse, branches, scores, dropped } = parts;
@@ -109,3 +110,13 @@ export const loSparse = wholeModel({
     };
   },
 });
+
+/** An ONNX classifier's head counts as a layer, but its neurons are the classes, which the paper leaves alone. */
+function forOnnxInput(problem: ModelProblem): ModelProblem {
+  const { model, reporter } = problem;
+  reporter.warn("An ONNX input keeps its graph, so the output is no smaller. The parts are saved beside it.");
+  const [targets, head] = [new Map(problem.targets), model.layers.at(-1)!];
+  if (model.task === "classification" && targets.size > 1 && targets.delete(head))
+    reporter.warn(`${head.name} stays dense: its neurons are the classes.`);
+  return { ...problem, targets };
+}

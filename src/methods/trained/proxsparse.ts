@@ -9,7 +9,7 @@ import { linearDecay } from "../../training";
 import { wholeModel } from "../method";
 import { maskOf, scaledMagnitudes } from "../one-shot/scoring";
 import { formatTarget } from "../target";
-import { budgetOptions, distillationOptions, rateOptions } from "./common/options";
+import { budgetOptions, distillationOptions, rateOptions, SCALE_FREE_DEPARTURE } from "./common/options";
 import { PerLayer } from "./common/per-layer";
 import { entrySize } from "./common/rates";
 import { retrain } from "./common/retrain";
@@ -24,7 +24,8 @@ export const proxSparse = wholeModel({
   summary: "Learns a 2:4 mask end to end, and leaves the kept weights exactly as they were.",
   paper: "ProxSparse: Regularized Learning of Semi-Structured Sparsity Masks for Pretrained LLMs",
   departures: [
-    "With `scaleFree`, the learning rate and penalty are measured against each layer's weights, and the penalty is spread over the steps.",
+    SCALE_FREE_DEPARTURE,
+    "With `scaleFree`, the penalty is divided by the number of steps and by the root mean square of the layer's weights.",
     "Embeddings, norms and the head are frozen, not trained and then discarded.",
     "The proximal step updates a group's four weights together, not one by one. It finds the same minimum.",
   ],
@@ -35,7 +36,7 @@ export const proxSparse = wholeModel({
     penalty: { default: 4, min: 0, help: "The pull towards two zeros in each group: the paper's λ1." },
     anchor: { default: 0, min: 0, help: "The pull of each weight towards 0 or its original value: λ2." },
     ...budgetOptions({ steps: 250, batchSize: 4 }),
-    ...rateOptions(0.04),
+    ...rateOptions(0.7),
     ...distillationOptions(0),
   },
   presets: { paper: { penalty: 0.25, steps: 400, batchSize: 1, learningRate: 1e-4, scaleFree: false } },

@@ -16,7 +16,7 @@ export const spLora = wholeModel({
   paper: "SP-LoRA: Sparsity-Preserved Low-Rank Adaptation for Sparse Large Language Model",
   departures: [
     "The masked weights are rebuilt for the backward pass, not overwritten in place and restored.",
-    "With `scaleFree`, the factors' learning rates follow the size of the layer's weights.",
+    "With `scaleFree`, the factors' learning rates follow the size of the layer's weights and the model's width.",
     "The defaults train on a thousandth of the paper's tokens.",
   ],
   needs: "training",
@@ -25,7 +25,7 @@ export const spLora = wholeModel({
   options: {
     rank: { default: 16, min: 1, integer: true, help: "The rank of each layer's update." },
     ...budgetOptions({ steps: 250, batchSize: 4 }),
-    ...rateOptions(0.02),
+    ...rateOptions(0.12),
   },
   presets: { paper: { steps: 1900, accumulation: 128, learningRate: 1e-3, scaleFree: false } },
   // Values, gradients and two moments.

@@ -81,8 +81,7 @@ test("a cut is within one row of its budget, and drops no row that outscores a k
       const [gone, kept] = [1, 0].map((goes) => rows.filter((row) => row.goes === goes));
       const held = total(kept.map(({ length }) => length));
       expect(held).toBeLessThanOrEqual(budget);
-      if (gone.length > 0)
-        expect(held + Math.max(...gone.map(({ length }) => length))).toBeGreaterThan(budget);
+      expect(gone.length === 0 || gone.some(({ length }) => held + length > budget)).toBe(true);
       expect(Math.max(...gone.map(({ score }) => score))).toBeLessThanOrEqual(
         Math.min(...kept.map(({ score }) => score)),
       );

@@ -107,7 +107,7 @@ test("the proximal step has the symmetries and bounds of its objective", () => {
         .map((at) => Math.abs(values[at])),
     );
     expect(sizes).toEqual(sizes.toSorted((a, b) => b - a));
-    if (sizes[2] === 0) expect(strength * z[0] * z[1]).toBeGreaterThanOrEqual(z[2] * 0.999);
+    expect(sizes[2] > 0 || strength * z[0] * z[1] >= 0.999 * z[2]).toBe(true);
     expect(prox([y[0], 0, 0, y[3]], strength)).toEqual([y[0], 0, 0, y[3]]);
   });
 });

@@ -19,7 +19,7 @@ export const rateOptions = (learningRate: number) =>
     learningRate: { default: learningRate, min: 0, help: "The peak learning rate." },
     scaleFree: {
       default: true as boolean,
-      help: "Measure rates against the size of each tensor's entries, so that one value suits many models.",
+      help: "Measure rates against the size of each tensor's entries and the model's width, so that one value suits many models.",
     },
   }) as const satisfies Options;
 
@@ -47,4 +47,4 @@ export type RetrainOptions = Budget &
   Partial<OptionValues<ReturnType<typeof distillationOptions> & { alsoTrain: typeof alsoTrainOption }>>;
 
 export const SCALE_FREE_DEPARTURE =
-  "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries.";
+  "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries, and divided by the root of the model's width.";

@@ -5,7 +5,7 @@ import { type Adapter, adamW, hasLabels, train, type TrainOptions } from "../../
 import type { Details, ModelProblem } from "../../method";
 import { holdBack, type Split } from "./hold-back";
 import type { Budget, RetrainOptions } from "./options";
-import { entrySize, withRateFactors } from "./rates";
+import { scaleFreeFactors, withRateFactors } from "./rates";
 
 /** What is a method's own in its training. All that its hooks change must be among the adapter's tensors. */
 export interface Regimen extends Pick<
@@ -42,19 +42,16 @@ export async function retrain(
   const budgeted = withinBudget(options, holdBack(problem, options.validation));
   const trainable = outsideLayers(model, options.alsoTrain);
   const share = hasLabels(model, problem.data) ? options.distillation : 1;
-  const factors = new Map<string, number>();
-  if (options.scaleFree) {
-    for (const [name, value] of regimen.adapter.trained)
-      factors.set(name, sizes?.get(name) ?? entrySize(value));
-    for (const name of trainable) factors.set(name, entrySize(await model.weights.read(name)));
-  }
+  const factors = options.scaleFree
+    ? await scaleFreeFactors(model, regimen.adapter, trainable, sizes)
+    : undefined;
 
   const judging = { edits: merging(regimen.adapter), prepare: settle, preferLabels: true };
   const { weights, changed, heldOutLoss } = await train({
     ...regimen,
     ...budgeted,
     learningRate: options.learningRate,
-    optimizer: withRateFactors(optimizer, (name) => factors.get(name) ?? 1),
+    optimizer: withRateFactors(optimizer, (name) => factors?.get(name) ?? 1),
     distillation: share ? { teacher: model.weights, share, temperature: options.temperature } : undefined,
     heldOut: budgeted.heldOut && { ...budgeted.heldOut, ...judging },
     resume: { file: path.join(scratch, "training.safetensors") },
