@@ -65,7 +65,9 @@ export function planBudget(request: BudgetRequest): UnitBudget {
     total(
       couplings.map((each) => (each.locked === locked ? (each.count - counts.get(each)!) * each.weights : 0)),
     );
-  const isExact = typeof goal === "number" && removal.widths === "global" && freed(true) === 0;
+  // A convolution can lose rows and columns at once, so its channels' costs do not add up.
+  const addsUp = couplings.every(({ kind }) => kind !== "channels");
+  const isExact = addsUp && typeof goal === "number" && removal.widths === "global" && freed(true) === 0;
   return {
     couplings,
     widths: removal.widths,
@@ -100,12 +102,15 @@ type Ladder = (share: number) => [under: Counts, over: Counts];
 /** Coarse kinds lose at most their share, and the finest makes up the rest. */
 function ladder(couplings: readonly Coupling[], sizesOf: Sizes, shareOf: (counts: Counts) => number): Ladder {
   const finest = UNIT_KINDS.findLast((kind) => couplings.some((each) => each.kind === kind));
+  // No config ties one set of channels to another, and their steps are large, so equal steps take turns.
+  const turns = new Map(couplings.map((each, at) => [each, each.kind === "channels" ? at * 1e-7 : 0]));
   const steps = couplings.flatMap((each) =>
-    each.kind === finest ? sizesOf(each).map((size) => 1 - size / each.count) : [],
+    each.kind === finest ? sizesOf(each).map((size) => 1 - size / each.count + turns.get(each)!) : [],
   );
   const rungs = [...new Set(steps)].sort((a, b) => a - b);
   const keeping = (coupling: Coupling, lost: number) =>
-    sizesOf(coupling).find((size) => size >= (1 - lost) * coupling.count - 1e-9)!;
+    sizesOf(coupling).find((size) => size >= (1 - lost + turns.get(coupling)!) * coupling.count - 1e-9) ??
+    coupling.count;
   return (share) => {
     const at = (rung: number): Counts =>
       new Map(couplings.map((each) => [each, keeping(each, each.kind === finest ? rungs[rung]! : share)]));

@@ -1,7 +1,7 @@
 import { groupBy } from "../../core/collections";
 import { sizeOf, type Tensor, zeros } from "../../core/tensor";
 import { add, concat, expand, type Expr, filled, lengthOf, log, mul, reshape, slice, sub } from "../../graph";
-import type { Model, WeightChanges } from "../model";
+import type { Layer, Model, WeightChanges } from "../model";
 import type { Edits } from "../scope";
 import type { Coupling, Scores, Slice } from "./coupling";
 
@@ -11,7 +11,7 @@ const ALMOST_ZERO = 1e-30;
 /**
  * Multiplies units by gates, each float32 [count]. At 0 and 1 the network is the one that `removeUnits` gives.
  * A gate scales its readers' inputs; a block's, what the block adds; an expert's, its odds of being chosen;
- * and a residual channel's, all the parameters that it owns.
+ * a residual channel's, all the parameters that it owns; and a convolution channel's, its readers' weights.
  */
 export function gated(gates: ReadonlyMap<Coupling, Expr>): Edits {
   const parts = <Part extends Slice>(partsOf: (coupling: Coupling) => readonly Part[]) =>
@@ -19,7 +19,8 @@ export function gated(gates: ReadonlyMap<Coupling, Expr>): Edits {
       [...gates].flatMap(([coupling, gate]) => partsOf(coupling).map((part) => ({ ...part, gate }))),
       ({ tensor }) => tensor,
     );
-  const inputs = parts(({ kind, readers }) => (kind === "residual" ? [] : readers));
+  const inputs = parts(({ kind, readers }) => (kind === "residual" || kind === "channels" ? [] : readers));
+  const matrices = parts(({ kind, readers }) => (kind === "channels" ? readers : []));
   const parameters = parts(({ kind, slices }) => (kind === "residual" ? slices : []));
   const routers = parts(({ kind, slices }) => (kind === "experts" ? slices : []));
   const blocks = [...gates].find(([{ kind }]) => kind === "blocks")?.[1];
@@ -30,13 +31,20 @@ export function gated(gates: ReadonlyMap<Coupling, Expr>): Edits {
     layerInput: ({ tensor }, x) =>
       (inputs.get(tensor) ?? []).reduce((y, part) => scaled(y, y.shape.length - 1, part), x),
     parameter: (name, value) =>
-      (parameters.get(name) ?? []).reduce((y, part) => scaled(y, part.axis, part), value),
+      (matrices.get(name) ?? []).reduce(
+        (y, part) => reshape(scaled(reshape(y, matrixShape(part.layer)), part.axis, part), y.shape),
+        (parameters.get(name) ?? []).reduce((y, part) => scaled(y, part.axis, part), value),
+      ),
     routerScores: (tensor, scores) =>
       (routers.get(tensor) ?? []).reduce((y, { gate }) => add(y, log(add(gate, ALMOST_ZERO))), scores),
     blockOutput: (index, before, after) =>
       blocks ? add(before, mul(slice(blocks, 0, index, index + 1), sub(after, before))) : after,
   };
 }
+
+/** A layer's stored tensor with a convolution's kernel flattened, as a `LayerSlice` counts it. */
+const matrixShape = ({ rows, columns, transposed }: Layer) =>
+  transposed ? [columns, rows] : [rows, columns];
 
 /** A factor for each of an axis's entries: its unit's gate, or 1. */
 function spread({ gate, offset, width }: Slice & { gate: Expr }, length: number): Expr {
@@ -76,7 +84,8 @@ export function foldedGates({ weights }: Model, gates: Scores): WeightChanges {
     has: (name) => parts.has(name),
     async read(name) {
       const value = await weights.read(name);
-      for (const { reader, factors } of parts.get(name)!) scaleSlice(value, reader, factors);
+      for (const { reader, factors } of parts.get(name)!)
+        scaleSlice({ ...value, shape: matrixShape(reader.layer) }, reader, factors);
       return value;
     },
   };
