@@ -31,6 +31,7 @@ type PruneFlags = flags.CalibrationFlags &
     evalSamples?: number;
     evalSeqLen?: number;
     dryRun?: boolean;
+    latency?: boolean;
   };
 
 interface EvalFlags extends flags.DataFlags, Pick<RequestOf<"evaluate">, "reference" | "choices" | "labels"> {
@@ -104,6 +105,11 @@ export function commandLine(perform: Perform): Command {
     .option("--eval <file>", "score the model on this data before and after")
     .option("--eval-samples <n>", "score only the first so many samples", flags.wholeNumber(1))
     .option("--eval-seq-len <n>", "tokens in each scored window (default: --seq-len)", flags.wholeNumber(2))
+    .option(
+      "--latency",
+      "time a prefill and sample some text (default: with --eval, or if units are removed)",
+    )
+    .option("--no-latency", "do neither")
     .option("--dry-run", "show each layer's target and the predicted cost, and write nothing")
     .action((model: string, given: PruneFlags) => {
       const scoring = { ...given, samples: given.evalSamples, seqLen: given.evalSeqLen ?? given.seqLen };
@@ -113,6 +119,7 @@ export function commandLine(perform: Perform): Command {
         data: flags.calibrationOf(given),
         evaluation: given.eval === undefined ? undefined : flags.dataOf([given.eval], scoring),
         dryRun: given.dryRun,
+        latency: given.latency,
         ...flags.outputOf(given),
       };
       return run("prune", { ...request, resources: resources() }, render.renderRun);

@@ -130,8 +130,13 @@ export const renderEvaluation = (evaluation: Evaluation): string =>
 
 const RELATIVE = ["KL divergence", "agreement", "similarity"];
 
+function latencyText({ tokens, before, after }: NonNullable<RunRecord["latency"]>): string {
+  const [old, now] = [before, after].map((seconds) => `${formatNumber(1000 * seconds)} ms`);
+  return `${old} before, ${now} after (${(before / after).toFixed(2)}x), for ${tokens ? `${tokens} tokens` : "one sample"}`;
+}
+
 export function renderRun(record: RunRecord): string {
-  const { dryRun, layers, steps, input, output, evaluation, estimate } = record;
+  const { dryRun, layers, steps, input, output, evaluation, estimate, structure, latency, sample } = record;
   const before: Record<string, string | undefined> = scoreTexts(evaluation?.before ?? {});
   const largestError = (group: PrunedLayer[]) => {
     const errors = group.flatMap(({ reconstructionError }) => reconstructionError ?? []);
@@ -140,7 +145,8 @@ export function renderRun(record: RunRecord): string {
   const targetColumn: Column<PrunedLayer> = {
     title: "target",
     align: "left",
-    cell: ({ target, spared }) => (spared ? `dense: ${spared}` : shown(target, targetText)),
+    cell: ({ target, spared }) =>
+      spared ? `${structure ? "whole" : "dense"}: ${spared}` : shown(target, targetText),
   };
   return paragraphs(
     dryRun
@@ -150,7 +156,8 @@ export function renderRun(record: RunRecord): string {
       method: steps
         .map(({ method, target }) => (target ? `${method} at ${targetText(target)}` : method))
         .join(", then "),
-      zeros: `${formatShare(record.sparsity)} of the layers' weights, ${formatShare(record.modelSparsity)} of the model`,
+      [structure ? "removed" : "zeros"]:
+        `${formatShare(record.sparsity)} of the layers' weights, ${formatShare(record.modelSparsity)} of the model`,
       ...mapValues(
         scoreTexts(evaluation?.after ?? {}),
         (after, name) =>
@@ -159,6 +166,18 @@ export function renderRun(record: RunRecord): string {
             ? `${after}, against the input`
             : `${before[name]} before, ${after} after`),
       ),
+      parameters: shown(
+        structure,
+        ({ parameters, padding }) =>
+          `${formatCount(input.parameters)} before, ${formatCount(parameters)} after${padding.parameters ? `, and ${formatCount(padding.parameters)} of padding` : ""}`,
+      ),
+      config:
+        structure?.config
+          .map(
+            ({ field, before: old, after }) => `${field} ${JSON.stringify(old)} to ${JSON.stringify(after)}`,
+          )
+          .join(", ") || undefined,
+      latency: shown(latency, latencyText),
       size: `${formatBytes(input.bytes)} before, ${formatBytes(output.bytes)} after`,
       cost: dryRun
         ? `roughly ${formatDuration(estimate.seconds)} and ${formatBytes(estimate.memoryBytes)} of memory`
@@ -166,6 +185,9 @@ export function renderRun(record: RunRecord): string {
       output: dryRun ? `${output.path} (dry run: nothing was written)` : output.path,
       record: dryRun ? undefined : recordPathOf(output.path, output.format),
     }),
+    shown(sample, ({ prompt, before: old, after }) =>
+      fields(mapValues({ prompt, before: old, after }, (text) => JSON.stringify(text))),
+    ),
   );
 }
 
@@ -182,7 +204,7 @@ export function renderSweep({ runs }: { runs: readonly RunRecord[] }): string {
       cell: ({ output }) => path.relative("", output.path),
     },
     { title: "method", align: "left", cell: ({ steps }) => steps.map(({ method }) => method).join(", ") },
-    { title: "zeros", cell: ({ sparsity }) => formatShare(sparsity) },
+    { title: "removed", cell: ({ sparsity }) => formatShare(sparsity) },
     ...(["perplexity", "accuracy", "KL divergence", "agreement", "similarity"] as const).map(after),
     {
       title: "time",

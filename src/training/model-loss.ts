@@ -29,8 +29,8 @@ export interface ModelLossOptions {
   runtime: Runtime;
   batchSize: number;
   edits?: Edits;
-  /** `teacher` is the same network with other weights; `itself` is its own outputs, held constant. */
-  imitate?: Imitation & { whom: "teacher" | "itself" };
+  /** `teacher` is `model`, by default the same network, with other weights; `itself` is its own outputs, held constant. */
+  imitate?: Imitation & { whom: "teacher" | "itself"; model?: Model };
   /** From logits [positions, classes], in place of cross-entropy. It needs no labels, so a window's last token counts. */
   positionLoss?: (logits: Expr) => Expr;
   /** The bytes that one graph's values may take. A model that needs more runs stage by stage. */
@@ -62,15 +62,14 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
     const chunks = Math.ceil((LOGIT_COPIES * bytesOf(logits!)) / memory);
     chunk = Math.ceil((batchSize * lengthOf(logits!, 1)) / chunks);
   }
-  let links = chunk
-    ? linksOf(stages.with(-1, onChosenPositions(stages.at(-1)!, chunk)), types, options)
-    : linksOf(stages, types, options);
-  if (!chunk && total(links.map(valueBytes)) <= memory) {
-    const joined = holdsTeacher(data)
-      ? [joinStages(stages.slice(0, -1)), stages.at(-1)!]
-      : [joinStages(stages)];
-    links = linksOf(joined, types, options);
-  }
+  const teacherStages = (await options.imitate?.model?.stages(types, runtime)) ?? stages;
+  const linked = (arrange: (all: readonly Stage[]) => readonly Stage[]) =>
+    linksOf(arrange(stages), arrange(teacherStages), types, options);
+  let links = linked((all) => (chunk ? all.with(-1, onChosenPositions(all.at(-1)!, chunk)) : all));
+  if (!chunk && total(links.map(valueBytes)) <= memory)
+    links = linked((all) =>
+      holdsTeacher(data) ? [joinStages(all.slice(0, -1)), all.at(-1)!] : [joinStages(all)],
+    );
 
   return {
     links,
@@ -89,23 +88,29 @@ export async function modelLoss(options: ModelLossOptions): Promise<ModelLoss> {
 const holdsTeacher = ({ sampleTypes }: Dataset) =>
   Object.keys(sampleTypes).some((name) => name.startsWith(TEACHER));
 
-function linksOf(stages: readonly Stage[], types: StateTypes, options: ModelLossOptions): Link[] {
+function linksOf(
+  stages: readonly Stage[],
+  teacherStages: readonly Stage[],
+  types: StateTypes,
+  options: ModelLossOptions,
+): Link[] {
   const { model, edits, imitate, positionLoss } = options;
   const inputsFor = (state: StateTypes, prefix = "") =>
     mapValues(state, (type, name) => input(prefix + name, type));
   const teacherEdits: Edits = { parameter: (name, value) => input(TEACHER + name, value) };
   const mask = inputsFor(types).attention_mask;
 
-  let before = types;
+  let [before, teacherBefore] = [types, types];
   return stages.map((stage, index) => {
     const inputs = inputsFor(before);
     const outputs = stage.build(Scope.root(edits), inputs);
-    const teacherInputs = index === 0 ? inputs : inputsFor(before, TEACHER);
-    const taught =
-      imitate?.whom === "teacher" && (index === stages.length - 1 || !holdsTeacher(options.data))
-        ? stage.build(Scope.root(teacherEdits), teacherInputs)
+    const teacherInputs = index === 0 ? inputs : inputsFor(teacherBefore, TEACHER);
+    const teacherOutputs =
+      imitate?.whom === "teacher"
+        ? teacherStages[index]!.build(Scope.root(teacherEdits), teacherInputs)
         : undefined;
-    before = outputs;
+    const taught = index === stages.length - 1 || !holdsTeacher(options.data) ? teacherOutputs : undefined;
+    [before, teacherBefore] = [outputs, teacherOutputs ?? outputs];
     // The teacher's state is no link's `inputs`, as nothing is differentiated in it.
     if (index < stages.length - 1)
       return { inputs, outputs: { ...outputs, ...prefixed(TEACHER, taught ?? {}) } };

@@ -23,8 +23,8 @@ export interface LearnerOptions {
   /** Weights of the model's layers that start at zero stay there. */
   keepZeros?: boolean;
   adapter?: Adapter;
-  /** The teacher is the same network with these weights. Needed where the data has no labels or `EXPECTED` outputs. */
-  distillation?: Imitation & { teacher: WeightSource };
+  /** The teacher is the same network, or a wider `model` with as many stages, with these weights. Needed where the data has no labels or `EXPECTED` outputs. */
+  distillation?: Imitation & { teacher: WeightSource; model?: Model };
   /** A scalar added to the mean loss. `tensor` gives any parameter, or any of the adapter's tensors. */
   penalty?(tensor: (name: string) => Expr): Expr;
   /** The bytes that one graph's values may take. A model that needs more runs stage by stage. */

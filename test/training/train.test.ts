@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { scoreBeside } from "../../src/analysis/comparison";
 import { range } from "../../src/core/collections";
 import { silent } from "../../src/core/reporter";
 import { tensor, tensorOf } from "../../src/core/tensor";
@@ -241,3 +242,16 @@ test.each([{}, { memory: 20_000 }])(
     expect(read.filter((name) => name.includes("layers"))).toEqual([]);
   },
 );
+
+test.each([{}, { memory: 20_000 }])("a teacher may be wider than its student, with %j", async (change) => {
+  const wide = tinyModel("llama", { intermediate_size: 96 }, 4);
+  const distillation = { teacher: wide.weights, model: wide };
+  // Training leaves out each window's last position.
+  const { input_ids: ids } = (await text.take(range(5))).inputs;
+  const shorter = { ...ids, shape: [5, 6], data: ids.data.filter((_, at) => at % 7 < 6) };
+  const { model: scores } = await scoreBeside(
+    { model: llama, data: inMemory({ inputs: { input_ids: shorter } }), runtime },
+    wide,
+  );
+  expect(await meanLoss({ ...language, ...change, distillation })).toBeCloseTo(scores.klDivergence, 5);
+});
