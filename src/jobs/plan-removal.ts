@@ -44,7 +44,8 @@ export function planRemoval(model: Architecture, plan: StepPlan, output?: Output
 
   const isPadded =
     goal.kind === "size" && asked.widths === "global" && output !== undefined && output.format !== "onnx";
-  const removal = isPadded ? { ...asked, widths: "uniform" as const } : asked;
+  const units = asked.units.filter((kind) => !lacksUnits(model, [kind]));
+  const removal = { ...asked, units, widths: isPadded ? "uniform" : asked.widths } as const;
   const budget = planBudget({
     model,
     layers: new Set(plan.targets.keys()),

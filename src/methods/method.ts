@@ -147,6 +147,8 @@ interface WantsData {
 export interface WholeModelMethod<Declared extends Options = Options>
   extends Declaration<Declared>, WantsData {
   kind: "whole-model";
+  /** How many forward passes of one sample it costs beyond a calibration pass, if one takes `sampleWork` operations. */
+  passes?(options: OptionValues<Declared>, data: { samples: number; sampleWork: number }): number;
   /** What it will remove with `removeUnits`, if anything. */
   removal?(options: OptionValues<Declared>, goal: Goal, model: Architecture): Removal | undefined;
   prune(problem: ModelProblem, options: OptionValues<Declared>): Promise<ModelSolution>;

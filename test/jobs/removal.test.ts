@@ -1,19 +1,11 @@
 import { expect, test } from "vitest";
 import { silentJob } from "../../src/jobs/context";
-import { prune } from "../../src/jobs/prune";
 import { openModel } from "../../src/models/open";
 import { newPath } from "../support/checkpoints";
-import { SAMPLE } from "../support/cli";
+import { baseline, data, evaluation, run } from "../support/removal";
 import { roomy } from "../support/structure";
 import { writeTinyModel } from "../support/tiny-models";
 
-const data = { files: [SAMPLE.calibration], samples: 16, seqLen: 32 };
-const evaluation = { files: [SAMPLE.test], samples: 8, seqLen: 32 };
-const resources = { device: "cpu", threads: 1 };
-const run = (steps, more = {}, reporter = silentJob) =>
-  prune({ model: SAMPLE.model, steps, data, resources, latency: false, out: newPath(), ...more }, reporter);
-const baseline = (target, options = {}) => ({ method: "activation-norm", target, options });
-const divergence = async (step) => (await run([step], { evaluation })).evaluation.after.klDivergence;
 const tiny = (type) => writeTinyModel(newPath(), type, roomy(type));
 
 test("a dry run predicts a removal to the byte, and the run reports what changed", async () => {
@@ -39,25 +31,6 @@ test("removing nothing leaves the text as it was", async () => {
   const { sample, sparsity } = await run([baseline(0)], { latency: true });
   expect(sample.after).toBe(sample.before);
   expect(sparsity).toBeCloseTo(0, 4);
-});
-
-test.for(["neurons", "blocks", "residual"])(
-  "repair brings the model nearer to the dense one after losing %s",
-  async (units) => {
-    expect(await divergence(baseline(0.2, { units, repair: true }))).toBeLessThan(
-      await divergence(baseline(0.2, { units })),
-    );
-  },
-);
-
-test("Thanos and OSSCAR, which refit, lose less than the baseline", async () => {
-  const plain = await divergence(baseline(0.3));
-  expect(
-    await divergence({ method: "thanos", target: 0.3, options: { remove: "units", units: "neurons" } }),
-  ).toBeLessThan(plain);
-  expect(
-    await divergence({ method: "moonshot", target: 0.3, options: { base: "osscar", units: "neurons" } }),
-  ).toBeLessThan(plain);
 });
 
 test("padding is reported, and is gone from a later ONNX output", async () => {

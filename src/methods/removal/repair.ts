@@ -1,51 +1,14 @@
 import { stageByStage, type StageVisit } from "../../calibration/pass";
-import { gram } from "../../calibration/statistics";
-import { mapValues, range } from "../../core/collections";
-import { takeRows, type Tensor, tensor } from "../../core/tensor";
-import { batchTypes } from "../../data/dataset";
-import {
-  add,
-  compute,
-  dependencies,
-  div,
-  type Expr,
-  type Feeds,
-  gather,
-  input,
-  isOp,
-  lengthOf,
-  matmul,
-  Program,
-  reshape,
-  sub,
-  vector,
-} from "../../graph";
-import { inverse } from "../../linalg/cholesky";
-import { withUnitDiagonal } from "../../linalg/diagonal";
-import { matrixOf, storedOf } from "../../models/matrix";
-import type { Layer, Model } from "../../models/model";
-import { type LayerUse, Scope } from "../../models/scope";
-import { type Cut, Slicing } from "../../models/structure";
+import { mapValues, prefixed } from "../../core/collections";
+import { takeRows } from "../../core/tensor";
+import { dependencies, gather, input, isOp, lengthOf, matmul, reshape, sub, vector } from "../../graph";
+import { matrixOf } from "../../models/matrix";
+import type { Layer } from "../../models/model";
+import { Scope } from "../../models/scope";
+import { Slicing } from "../../models/structure";
 import { type StageTrace, traceStage } from "../../models/trace";
-import { addInto } from "../../training/in-place";
-import type { ModelProblem } from "../method";
-import { dampedFactor } from "../one-shot/hessian";
-import { keepingZeros, wasPruned } from "./refit";
-
-export interface Repair extends Pick<
-  ModelProblem,
-  "model" | "targets" | "data" | "runtime" | "reporter" | "spill"
-> {
-  cut: Cut;
-  /** `model` after the cut. */
-  smaller: Model;
-  /** Sets a parameter of `smaller`. */
-  write(name: string, value: Tensor): Promise<void>;
-}
-
-/** Of each input's own energy, so that a few huge inputs do not freeze the rest. */
-const DAMPING = 0.01;
-const DENSE = "dense/";
+import { DENSE } from "../drift";
+import { refit, type Repair, type Shortfall, stageFor } from "./regression";
 
 /**
  * Runs both models stage by stage, and refits the layers that lost inputs to give what they gave before.
@@ -144,17 +107,6 @@ function inRounds(layers: readonly Layer[], trace: StageTrace): Layer[][] {
   ];
 }
 
-/** For a batch, what each layer's output lacks, as [1, tokens, rows], and the feeds that this takes. */
-type Shortfall = (
-  batch: number,
-  trace: StageTrace,
-  uses: LayerUse[],
-  matrices: Expr[],
-) => Promise<{ errors: Expr[]; feeds: Feeds }>;
-
-const prefixed = (values: Feeds): Feeds =>
-  Object.fromEntries(Object.entries(values).map(([name, value]) => [DENSE + name, value]));
-
 /** Against the dense layers' outputs on the dense network's inputs. */
 function asBefore(job: Repair, dense: StageVisit, layers: readonly Layer[], slicing: Slicing): Shortfall {
   const kept = layers.map((layer) => {
@@ -165,7 +117,7 @@ function asBefore(job: Repair, dense: StageVisit, layers: readonly Layer[], slic
       slicing.entries(layer.tensor, axis, layer.rows),
     );
   });
-  const constants = prefixed({ ...dense.parameters, ...Object.fromEntries(kept.entries()) });
+  const constants = prefixed(DENSE, { ...dense.parameters, ...Object.fromEntries(kept.entries()) });
   return async (batch, _, uses, matrices) => {
     const state = await dense.inputsOf(batch);
     const scope = Scope.root({ parameter: (name, value) => input(DENSE + name, value) });
@@ -178,7 +130,7 @@ function asBefore(job: Repair, dense: StageVisit, layers: readonly Layer[], slic
       const wanted = matmul(observation.rows(), input(DENSE + at, kept[at]!), { transposeB: true });
       return sub(wanted, matmul(uses[at]!.observation.rows(), matrices[at]!, { transposeB: true }));
     });
-    return { errors, feeds: { ...constants, ...prefixed(state) } };
+    return { errors, feeds: { ...constants, ...prefixed(DENSE, state) } };
   };
 }
 
@@ -191,71 +143,7 @@ function streamAsBefore({ cut }: Repair, next: StageVisit): Shortfall {
     const wanted = channels ? gather(whole, vector(channels, "int32"), -1) : whole;
     return {
       errors: [reshape(sub(wanted, hidden!), [1, -1, lengthOf(wanted, -1)])],
-      feeds: prefixed({ hidden: stream }),
+      feeds: prefixed(DENSE, { hidden: stream }),
     };
   };
-}
-
-const stageFor = async ({ data, runtime }: Repair, model: Model, visit: StageVisit, batch: number) =>
-  (await model.stages(batchTypes(data, visit.batches[batch]!.indices.length), runtime))[visit.index]!;
-
-async function refit(
-  job: Repair,
-  visit: StageVisit,
-  layers: readonly Layer[],
-  shortfall: Shortfall,
-): Promise<void> {
-  const weights = layers.map((layer) => matrixOf(layer, visit.parameters[layer.tensor]!));
-  const named = Object.fromEntries(weights.map((weight, at) => [`matrix/${at}`, weight]));
-  const matrices = Object.entries(named).map(([name, weight]) => input(name, weight));
-  // For each layer, EᵀX and then the terms of XᵀX.
-  const sums: Tensor[][] = [];
-  for (const batch of visit.batches.keys()) {
-    const state = await visit.inputsOf(batch);
-    const trace = traceStage(await stageFor(job, job.smaller, visit, batch), state);
-    const uses = layers.map(({ name }) => trace.uses.find(({ layer }) => layer.name === name)!);
-    const { errors, feeds } = await shortfall(batch, trace, uses, matrices);
-    const terms = uses.map(({ observation }, at) => {
-      const x = observation.rows();
-      return [matmul(errors[at]!, x, { transposeA: true }), ...gram.terms(x)];
-    });
-    const results = await new Program(job.runtime, terms.flat()).run({
-      ...visit.parameters,
-      ...named,
-      ...state,
-      ...feeds,
-    });
-    terms.forEach((own, at) => {
-      if (batch === 0) sums[at] = own.map((term) => results.get(term));
-      else own.forEach((term, index) => addInto(sums[at]![index]!, results.get(term)));
-    });
-  }
-  for (const [at, layer] of layers.entries()) {
-    const [pull, ...parts] = sums[at]!;
-    const inputGram = tensor([layer.columns, layer.columns], gram.assemble(parts, layer.columns).data);
-    const fitted = await solve(job, layer, weights[at]!, tensor(weights[at]!.shape, pull!.data), inputGram);
-    visit.parameters[layer.tensor] = storedOf(layer, fitted, visit.parameters[layer.tensor]!.shape);
-    await job.write(layer.tensor, visit.parameters[layer.tensor]!);
-  }
-}
-
-/** W + EᵀX (G + λ diag G)⁻¹, where `pull` is EᵀX and G is XᵀX. */
-async function solve(
-  { runtime, reporter }: Repair,
-  layer: Layer,
-  weight: Tensor,
-  pull: Tensor,
-  inputGram: Tensor,
-): Promise<Tensor> {
-  const { unit, scales } = withUnitDiagonal(inputGram);
-  const warn = (message: string) => reporter.warn(`${layer.name}: ${message}`);
-  const { factor, damping } = await dampedFactor({ runtime, layer, warn }, unit, DAMPING);
-  const operands = [weight, pull, await inverse(runtime, factor), tensor([scales.length], scales)] as const;
-  const dense = await compute(runtime, operands, (w, p, inverted, s) =>
-    add(w, div(matmul(div(p, s), inverted), s)),
-  );
-  if (!wasPruned(weight)) return dense;
-
-  for (const column of range(layer.columns)) inputGram.data[column * (layer.columns + 1)]! *= 1 + damping;
-  return keepingZeros(runtime, weight, dense, inputGram);
 }

@@ -75,7 +75,7 @@ test("an excluded block keeps its units", () => {
 test.for([
   [/reaches 73\.4% of the weights at most/, 0.8],
   [/within 20M parameters already/, "20M"],
-  [/leaves at least 2\.86M parameters/, "1M"],
+  [/Removing MLP neurons leaves at least 2\.9M parameters/, "1M"],
   [/has no experts/, 0.2, { units: "experts" }],
   [/a unit goes from all its layers or none/, 0.2, {}, { exclude: ["up_proj"] }],
   [/cannot have targets of their own/, 0.2, {}, { budget: "owl" }],
