@@ -129,10 +129,8 @@ export function resizedSource(
 const VALUES_AT_ONCE = 2 ** 24;
 
 /** Runs of rows that are small enough to convert at once. */
-export const runsOfRows = (shape: Shape): (Rows | undefined)[] =>
-  sizeOf(shape) > VALUES_AT_ONCE
-    ? spans(shape[0]!, Math.ceil(VALUES_AT_ONCE / sizeOf(shape.slice(1))))
-    : [undefined];
+export const runsOfRows = (shape: Shape, most = VALUES_AT_ONCE): (Rows | undefined)[] =>
+  sizeOf(shape) > most ? spans(shape[0]!, Math.ceil(most / sizeOf(shape.slice(1)))) : [undefined];
 
 type Encode = (values: Float32Array) => Uint8Array;
 

@@ -17,6 +17,9 @@ export interface WeightOptions {
   compact?: CompactForms;
 }
 
+/** Only huge tables are read in parts, since a changed tensor is computed whole for each. */
+const VALUES_AT_ONCE = 2 ** 27;
+
 /** Decides how each parameter is stored, as the network is built with these edits. A layer's tensor gets its name. */
 export class StoredWeights implements Edits {
   /** By name. Those that the graph does not reach are not written. */
@@ -35,7 +38,7 @@ export class StoredWeights implements Edits {
 
   parameter(tensor: string, { shape }: Expr): Expr {
     const { weights } = this.options;
-    const runs = weights.readRows ? runsOfRows(shape) : [undefined];
+    const runs = weights.readRows ? runsOfRows(shape, VALUES_AT_ONCE) : [undefined];
     const reads = runs.map(
       (rows) => () => (rows ? weights.readRows!(tensor, ...rows) : weights.read(tensor)),
     );

@@ -1,6 +1,7 @@
 import { existsSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { readOnnx } from "../../../src/formats/onnx/file";
+import { analyze } from "../../../src/jobs/analyze";
 import { silentJob } from "../../../src/jobs/context";
 import { evaluate } from "../../../src/jobs/evaluate";
 import { exportModel } from "../../../src/jobs/export";
@@ -11,13 +12,17 @@ import { openModel } from "../../../src/models/open";
 import { newPath } from "../../support/checkpoints";
 import { SAMPLE } from "../../support/cli";
 import { expectClose, testRuntime } from "../../support/numerics";
-import { randomInputs, runModel, TINY_CONFIGS, tinyModel } from "../../support/tiny-models";
+import { randomInputs, runModel, TINY_CONFIGS, tinyModel, writeTinyModel } from "../../support/tiny-models";
 import { textsOf, withExported } from "./support";
 
 const runtime = await testRuntime();
 const resources = { device: "cpu", threads: 1 };
 const data = { files: [SAMPLE.test], samples: 2, seqLen: 32 };
 const perplexityOf = async (model) => (await evaluate({ model, data, resources }, silentJob)).perplexity;
+
+const tiny = await writeTinyModel(newPath(), "llama", { num_hidden_layers: 1, tie_word_embeddings: true });
+const convert = async (model, name, precision?) =>
+  (await exportModel({ model, out: newPath(name), precision, resources }, silentJob)).path;
 
 async function written(model, largestFile?) {
   const path = newPath("model.onnx");
@@ -79,29 +84,33 @@ test("weights go to a file of their own only when one file would be too large", 
   expect((await openModel(split)).files).toEqual([split, `${split}.data`]);
 });
 
-test("an export keeps its input's size and perplexity, and prunes as its input does", async () => {
+test("an export is no larger than its float16 input, whose tied head it stores once", async () => {
   const model = await openModel(SAMPLE.model);
-  const { path, bytes } = await exportModel(
-    { model: SAMPLE.model, out: newPath("a.onnx"), resources },
-    silentJob,
-  );
-  expect(bytes / statSync(model.files[1]).size).toBeLessThan(1.1);
-  expect(bytes / model.savedBytes(new Set(), { format: "onnx" })).toBeCloseTo(1, 1);
-  expect((await perplexityOf(path)) / (await perplexityOf(SAMPLE.model))).toBeCloseTo(1, 4);
+  const { size } = statSync(await written(model));
+  expect(size / statSync(model.files[1]).size).toBeLessThan(1.1);
+  expect(size / model.savedBytes(new Set(), { format: "onnx" })).toBeCloseTo(1, 1);
+});
+
+test("an export of a quantised GGUF file has its perplexity, and prunes as it does", async () => {
+  const gguf = await convert(tiny, "a.gguf", "q8_0");
+  const onnx = await convert(gguf, "a.onnx");
+  expect((await perplexityOf(onnx)) / (await perplexityOf(gguf))).toBeCloseTo(1, 4);
 
   const steps = [{ method: "wanda", target: 0.5 }];
-  const pruned = (from) => prune({ model: from, steps, data, out: newPath("b.onnx"), resources }, silentJob);
-  const [direct, again] = [await pruned(SAMPLE.model), await pruned(path)];
+  const pruned = (model) => prune({ model, steps, data, out: newPath("b.onnx"), resources }, silentJob);
+  const [direct, again] = [await pruned(gguf), await pruned(onnx)];
   expect([direct.sparsity, again.sparsity]).toEqual([0.5, 0.5]);
   expect((await perplexityOf(again.output.path)) / (await perplexityOf(direct.output.path))).toBeCloseTo(
     1,
-    3,
+    4,
   );
 });
 
-test("a quantised GGUF file exports with its tokenizer", async () => {
-  const convert = async (model, name, precision?) =>
-    (await exportModel({ model, out: newPath(name), precision, resources }, silentJob)).path;
-  const gguf = await convert(SAMPLE.model, "a.gguf", "q8_0");
-  expect((await perplexityOf(await convert(gguf, "a.onnx"))) / (await perplexityOf(gguf))).toBeCloseTo(1, 4);
+test("gradients pass through a float16 export, so it has its model's Hessian traces", async () => {
+  const request = { data, metrics: ["entropy", "hessian-trace"], probes: 2, resources };
+  const figuresOf = async (model) =>
+    (await analyze({ ...request, model }, silentJob)).layers
+      .toSorted((a, b) => a.name.localeCompare(b.name))
+      .flatMap(({ entropy, hessianTrace }) => [entropy ?? 0, hessianTrace.value]);
+  expectClose(await figuresOf(await convert(tiny, "a.onnx", "float16")), await figuresOf(tiny), 1e-2);
 });
