@@ -53,10 +53,21 @@ export async function withExported(runtime, file, work) {
     return logits;
   }
 
+  /** One text from its start, with nothing copied afterwards: for timing. */
+  const prefill = (text) =>
+    session.run(
+      declared({
+        input_ids: integers([text]),
+        attention_mask: integers([text.map(() => 1)]),
+        position_ids: integers([range(text.length)]),
+        ...emptyCache(1),
+      }),
+    );
+
   const widened = (value) =>
     value.dtype === "int32" ? tensorOf("int64", value.shape, numbersOf(value)) : value;
   try {
-    return await work({ decode, run: (feeds) => session.run(declared(mapValues(feeds, widened))) });
+    return await work({ decode, prefill, run: (feeds) => session.run(declared(mapValues(feeds, widened))) });
   } finally {
     await session.release();
   }
