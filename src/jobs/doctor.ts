@@ -46,6 +46,10 @@ export async function doctor({ resources = {} }: { resources?: Resources }): Pro
     );
   }
   const [auto, cuda] = [await chooseDevice("auto", index), await cudaPieces(matchingProvider())];
+  const lacking = cuda.find(({ fix }) => fix);
+  const failed = devices.find(({ device, available }) => device === "cuda" && !available);
+  if (failed)
+    failed.fix = lacking ? `${lacking.name}: ${lacking.fix}` : "Report this, and use the cpu device.";
   return { ...machine, onnxRuntime, devices, auto, cuda, selfTests };
 }
 

@@ -1,9 +1,12 @@
 import { execFileSync } from "node:child_process";
+import { cpSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { expect, test } from "vitest";
+import { outputOf } from "../../src/core/programs";
 import { cudaPieces } from "../../src/jobs/cuda/pieces";
-import { PROVIDER_FILES } from "../../src/jobs/cuda/provider";
+import { matchingProvider, PROVIDER_FILES } from "../../src/jobs/cuda/provider";
 import { setEnv } from "../support/devices";
+import { nugetFeed } from "../support/nuget";
 import { tempFolder } from "../support/shared";
 
 /** An empty shared library that is linked against these others. */
@@ -35,4 +38,40 @@ test("an installed provider is asked what it needs, whichever CUDA it was built 
     { name: "libcudart.so.99", found: needed[0] },
     { name: "libcublas.so.99", fix: expect.stringContaining("the CUDA 99 toolkit") },
   ]);
+});
+
+test("setup-cuda, in a copy of SparseLens, fetches once and puts the libraries where the runtime looks", async () => {
+  const [copy, built] = [tempFolder(), tempFolder()];
+  const runtime = ["package.json", "dist", "script", "bin/napi-v6/linux/x64"].map(
+    (part) => `onnxruntime-node/${part}`,
+  );
+  const filter = (file) => !file.includes("_providers_");
+  for (const part of [...runtime, "onnxruntime-common"])
+    cpSync(`node_modules/${part}`, path.join(copy, "node_modules", part), { recursive: true, filter });
+  for (const program of ["cli.js", "worker.js"]) cpSync(`dist/${program}`, path.join(copy, program));
+  const libraries = PROVIDER_FILES.map((name) => readFileSync(compile(built, name)));
+  const contents = Object.fromEntries(
+    matchingProvider().entries.map((entry, index) => [entry, libraries[index]]),
+  );
+  const { provider, requests } = await nugetFeed({ contents });
+  const setUp = async () =>
+    JSON.parse(
+      await outputOf(process.execPath, [
+        path.join(copy, "cli.js"),
+        "setup-cuda",
+        "--feed",
+        provider.feed,
+        "--json",
+      ]),
+    );
+
+  const { cuda, devices } = await setUp();
+  expect(cuda.find(({ kind }) => kind === "provider").found).toContain(copy);
+  // The runtime has opened the stand-in, and found it empty.
+  expect(devices[0]).toMatchObject({
+    available: false,
+    problem: expect.stringContaining("Provider_SetHost"),
+  });
+  await setUp();
+  expect(requests.filter(({ url }) => url === "/package")).toHaveLength(1);
 });

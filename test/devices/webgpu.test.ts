@@ -48,7 +48,6 @@ async function weightsOf(folder) {
 
 test("the doctor's self-test passes, and auto still takes no software adapter", async () => {
   const report = renderCheckup(await doctor({}));
-  console.log(report);
   expect(report).toContain("Self-test of webgpu: passed");
   expect(report).toMatch(/auto picks +(cpu|cuda)/);
 });

@@ -5,13 +5,16 @@ import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
 import { isHubAddress } from "../../hub/reference";
 import type { Resolving } from "../../hub/resolve";
+import { cutOfSizes } from "../../methods/removal";
 import type { Layer, Model } from "../../models/model";
 import { openModel } from "../../models/open";
+import { removeUnits } from "../../models/structure";
 import { silentJob } from "../context";
 import { type Destination, destinationOf, requireWritable } from "../destination";
 import { withLocalPaths } from "../hub-ids";
 import { matchLayers } from "../patterns";
 import { needsData, planStep, type StepPlan } from "../plan";
+import { type Output, outputOf } from "../plan-removal";
 import type { PruneStep } from "../requests";
 import type { TextProblem } from "../text";
 import { type RecipeRun, resolvePath } from "./expand";
@@ -27,6 +30,8 @@ import { nearest } from "./suggest";
 
 export interface CheckedRun extends RecipeRun {
   model: Model;
+  /** The model at the sizes that the plans leave. Its weights mean nothing. */
+  predicted: Model;
   plans: StepPlan[];
   destination: Destination;
   status: Status;
@@ -64,14 +69,15 @@ function patternFault(layers: readonly Layer[], pattern: string, path: Path): Fa
   }
 }
 
-async function checkStep(run: RecipeRun, model: Model, index: number, findings: Findings) {
+async function checkStep(run: RecipeRun, model: Model, output: Output, index: number, findings: Findings) {
   const step = run.request.steps[index]!;
   const unmatched = patternsOf(step, index).flatMap(
     ({ pattern, path }) => patternFault(model.layers, pattern, path) ?? [],
   );
   for (const fault of unmatched) findings.add(fault);
   const path = findings.pathOf(["steps", index, "method"], step.method);
-  const plan = unmatched.length > 0 ? undefined : await findings.at(path, () => planStep(model, step));
+  const plan =
+    unmatched.length > 0 ? undefined : await findings.at(path, () => planStep(model, step, output));
   if (plan && needsData(plan) && !run.request.data) {
     const problem = `This step needs calibration data for ${step.method}.`;
     findings.add({ path, problem, fix: "Add a file at the top level, as in calibration: train.txt." });
@@ -91,15 +97,25 @@ async function checkStep(run: RecipeRun, model: Model, index: number, findings: 
 }
 
 async function checkRun(run: RecipeRun, model: Model, findings: Findings): Promise<CheckedRun | undefined> {
+  const destination = await findings.at(["output"], () => destinationOf(model, run.request));
   const plans: StepPlan[] = [];
+  let predicted = model;
   for (const index of run.request.steps.keys()) {
-    const plan = await checkStep(run, model, index, findings);
+    const plan = await checkStep(run, predicted, outputOf(predicted, destination ?? model), index, findings);
     if (plan) plans.push(plan);
+    if (plan?.removal) predicted = removeUnits(predicted, cutOfSizes(plan.removal.counts));
   }
+  if (!destination) return undefined;
   return findings.at(["output"], async () => {
-    const destination = destinationOf(model, run.request);
     await requireWritable(model, { ...destination, force: true });
-    return { ...run, model, plans, destination, status: await statusOf(run.request, model, destination) };
+    return {
+      ...run,
+      model,
+      predicted,
+      plans,
+      destination,
+      status: await statusOf(run.request, model, destination),
+    };
   });
 }
 

@@ -4,13 +4,15 @@ import { stringify } from "yaml";
 import { plural } from "../../core/humanize";
 import { METHODS } from "../../methods/registry";
 import type { Layer } from "../../models/model";
+import { MODEL_SUFFIX } from "../../models/suffixes";
 import type { Description, Span } from "../text";
 import { keysAt, type Typing, typingAt } from "./cursor";
 import { describeKey, describeLayers, describeMethod, layersIn, outlineIn } from "./describe";
-import { MODEL_EXTENSION, resolvePath } from "./expand";
+import { resolvePath } from "./expand";
 import { matching, patternsFor } from "./layer-patterns";
 import type { Outline } from "./outline";
 import type { Draft } from "./read";
+import { TARGET_KEYS } from "./schema";
 
 export interface Completion {
   kind: "key" | "value" | "method" | "layers" | "file" | "folder";
@@ -72,7 +74,7 @@ async function completionsAt(cursor: Typing, { recipe }: Draft): Promise<Complet
   // A word that starts a list's item may be a key or a value. The schema says which.
   if (cursor.inKey && (typeof place.at(-1) !== "number" || Object.keys(outline.keys).length > 0)) {
     const taken = keysAt(cursor.document, place);
-    if (taken.includes("sparsity") || taken.includes("pattern")) taken.push("sparsity", "pattern");
+    if (TARGET_KEYS.some((key) => taken.includes(key))) taken.push(...TARGET_KEYS);
     return Object.entries(outline.keys)
       .filter(([key]) => !taken.includes(key))
       .map(([key, inner]) => keyCompletion(key, inner, cursor.hasColon ? undefined : cursor.indent));
@@ -83,7 +85,7 @@ async function completionsAt(cursor: Typing, { recipe }: Draft): Promise<Complet
     case "layers":
       return layerCompletions(await layersIn(cursor, recipe));
     case "model":
-      return pathCompletions(recipe, cursor.word, MODEL_EXTENSION);
+      return pathCompletions(recipe, cursor.word, MODEL_SUFFIX);
     case "data":
       return pathCompletions(recipe, cursor.word, /^(?!.*\.sparselens\.ya?ml$)/);
     case undefined:

@@ -33,7 +33,7 @@ export const describeMethod = ({ title, summary, needs, targets, paper }: Method
   title,
   paragraphs: [
     summary,
-    `${NEEDS[needs]} Takes ${targets.map((kind) => (kind === "pattern" ? "a pattern" : "a sparsity")).join(" or ") || "no target"}.`,
+    `${NEEDS[needs]} Takes ${targets.map((kind) => `a ${kind === "unstructured" ? "sparsity" : kind}`).join(" or ") || "no target"}.`,
     ...(paper ? [`From “${paper}”.`] : []),
   ],
 });

@@ -5,7 +5,8 @@ import type { DataOptions } from "../../data/dataset";
 import { isHubAddress } from "../../hub/reference";
 import type { OptionValue } from "../../methods/options";
 import { findMethod } from "../../methods/registry";
-import { parseTarget } from "../../methods/target";
+import { formatTarget, parseTarget } from "../../methods/target";
+import { MODEL_SUFFIX, splitSuffix } from "../../models/suffixes";
 import type { LayerRule, PruneRequest, PruneStep, TargetText } from "../requests";
 import { optionsOf } from "./outline";
 import { listOf, type Recipe, type RecipeData, type RecipeRule, type RecipeStep } from "./schema";
@@ -19,8 +20,6 @@ export interface RecipeRun {
   request: PruneRequest;
 }
 
-export const MODEL_EXTENSION = /\.(gguf|onnx|packed)$/i;
-
 /** A hub id, which a recipe always spells with `hf://`, stays as it is. */
 export const resolvePath = (folder: string, written: string): string =>
   isHubAddress(written) ? written : path.resolve(folder, written.replace(/^~(?=[/\\])/, homedir));
@@ -32,6 +31,7 @@ const optionalList = <Item>(given: Item | Item[] | undefined) =>
 
 function targetLabel(text: TargetText): string {
   const target = parseTarget(text);
+  if (target.kind === "size") return formatTarget(target);
   return target.kind === "pattern"
     ? `${target.keep}of${target.of}`
     : `${Number((100 * target.sparsity).toPrecision(12))}pct`;
@@ -40,7 +40,7 @@ function targetLabel(text: TargetText): string {
 const modelLabel = (model: string) =>
   path
     .basename(path.basename(model) === "config.json" ? path.dirname(model) : model)
-    .replace(MODEL_EXTENSION, "");
+    .replace(MODEL_SUFFIX, "");
 
 const ruleVariants = ({ layers, sparsity, pattern }: RecipeRule) =>
   objects<LayerRule>({
@@ -62,7 +62,7 @@ const stepVariants = (step: RecipeStep) =>
   axis(step.method, String).flatMap((method) =>
     objects<PruneStep>({
       method: [method],
-      target: axis(step.sparsity ?? step.pattern, targetLabel),
+      target: axis(step.sparsity ?? step.pattern ?? step.size, targetLabel),
       budget: axis(step.budget, String),
       refine: axis(step.refine, named("refine")),
       options: optionVariants(method.value, step.options),
@@ -90,8 +90,8 @@ function dataVariants(given: RecipeData, folder: string, prefix: string): Varian
 
 /** Runs sit beside `output` rather than inside it, where an earlier single run may have put a model. */
 function labelled(output: string, label: string): string {
-  const extension = MODEL_EXTENSION.exec(output)?.[0] ?? "";
-  return label ? `${output.slice(0, output.length - extension.length)}-${label}${extension}` : output;
+  const [stem, suffix] = splitSuffix(output);
+  return label ? `${stem}-${label}${suffix}` : output;
 }
 
 function refuseClashes(runs: readonly RecipeRun[]): void {
@@ -119,6 +119,7 @@ export function expandRecipe(recipe: Recipe, file: string): RecipeRun[] {
     evaluation: dataVariants(recipe.evaluation, folder, "evaluation."),
     format: only(recipe.format),
     precision: axis(recipe.precision, String),
+    latency: only(recipe.latency),
     resources: only(recipe.resources),
     recipe: only(path.resolve(file)),
   }).map(({ value, labels }) => {

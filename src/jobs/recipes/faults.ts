@@ -4,7 +4,7 @@ import type { Method } from "../../methods/method";
 import { type OptionValue, resolveOptions } from "../../methods/options";
 import { findMethod } from "../../methods/registry";
 import { optionsOf, outlineAt, type Path } from "./outline";
-import { listOf, type Recipe, type RecipeRule, type RecipeStep } from "./schema";
+import { listOf, type Recipe, type RecipeRule, type RecipeStep, TARGET_KEYS } from "./schema";
 import type { Fault } from "./source";
 import { suggest } from "./suggest";
 
@@ -114,11 +114,12 @@ function optionFaults(step: RecipeStep, parent: Path): Fault[] {
 }
 
 function targetFaults(holder: RecipeStep | RecipeRule, path: Path): Fault[] {
-  if (holder.sparsity !== undefined && holder.pattern !== undefined) {
+  const [first, second] = TARGET_KEYS.filter((key) => key in holder);
+  if (second) {
     const fix = "Keep one. To compare them, write a list such as sparsity: [0.5, 2:4].";
-    return [{ path: [...path, "pattern"], inKey: true, problem: "There is a sparsity and a pattern.", fix }];
+    return [{ path: [...path, second], inKey: true, problem: `There is a ${first} and a ${second}.`, fix }];
   }
-  if ("layers" in holder && (holder.sparsity ?? holder.pattern) === undefined)
+  if ("layers" in holder && !first)
     return [{ path, problem: "This rule has no target.", fix: "Add a sparsity or a pattern." }];
   return [];
 }

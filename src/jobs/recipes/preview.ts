@@ -36,8 +36,14 @@ export interface RecipePreview {
   patterns: (Span & { matches: number; description: Description })[];
 }
 
-const outcomesOf = ({ model, plans }: CheckedRun) =>
-  layerOutcomes(predictedLayers(model, plans), plans, [], parameterCount(model));
+const outcomesOf = ({ model, predicted, plans }: CheckedRun) =>
+  layerOutcomes(
+    predictedLayers(predicted, plans),
+    plans,
+    [],
+    parameterCount(predicted),
+    predicted === model ? undefined : model,
+  );
 
 function previewOf(run: CheckedRun, inputBytes: number): RunPreview {
   const { label, model, plans, destination, status } = run;
@@ -54,7 +60,7 @@ function previewOf(run: CheckedRun, inputBytes: number): RunPreview {
     totalLayers: layers.length,
     ...shares,
     inputBytes,
-    outputBytes: model.savedBytes(changed, destination),
+    outputBytes: run.predicted.savedBytes(changed, destination),
   };
 }
 

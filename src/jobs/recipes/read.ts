@@ -25,8 +25,25 @@ function syntaxProblem({ message, pos: [start, end] }: YAMLError): TextProblem {
   return { start, end, severity: "error", problem: `This is not valid YAML: ${message}.`, fix };
 }
 
+/** Pasted from a web page, it looks like a space, and the parser blames something else. */
+function noBreakSpace(text: string): TextProblem | undefined {
+  const start = text.search(/(?<=^ *|[:-])\u00A0/m);
+  if (start < 0) return undefined;
+  const problem = "This is a no-break space, which YAML does not take for a space.";
+  return {
+    start,
+    end: start + 1,
+    severity: "error",
+    problem,
+    fix: "Type an ordinary space.",
+    suggestion: " ",
+  };
+}
+
 function versionFault(version: unknown): Explanation | undefined {
   if (version === VERSION) return undefined;
+  if (version === String(VERSION))
+    return { problem: "The version is in quotes, which makes it text.", fix: `Write version: ${VERSION}.` };
   return typeof version === "number" && version > VERSION
     ? {
         problem: `This recipe has version ${version}, but this SparseLens reads up to version ${VERSION}.`,
@@ -74,7 +91,7 @@ export function readRecipe(text: string, file: string): Reading {
   const document = parseYaml(text);
   const refused = (problem: TextProblem) => ({ document, runs: [], problems: [problem] });
   // After the first syntax error the parser is guessing.
-  if (document.errors[0]) return refused(syntaxProblem(document.errors[0]));
+  if (document.errors[0]) return refused(noBreakSpace(text) ?? syntaxProblem(document.errors[0]));
   let content: unknown;
   try {
     content = document.toJS();

@@ -5,6 +5,7 @@ import { parseTarget } from "../../methods/target";
 import { FORMATS, PRECISIONS } from "../../models/model";
 import { BUDGETS } from "../requests";
 import { SLURM_OPTIONS } from "../slurm/options";
+import { targetKeyOf } from "./write";
 
 // Version 1 of `*.sparselens.yaml`. Users keep these files, so keys may be added, never changed or removed.
 // The descriptions are what the editor shows in hovers and completions.
@@ -34,7 +35,7 @@ const targetKeys = {
     .describe("The share of weights to remove, such as 0.5 or 50%. 0 leaves a layer dense."),
   pattern: sweepable(
     target
-      .refine((value) => String(value).includes(":"), {
+      .refine((value) => targetKeyOf(value) === "pattern", {
         params: { problem: "A pattern is written N:M, such as 2:4.", fix: "For a share, use sparsity." },
       })
       .meta({ examples: ["2:4", "4:8"] }),
@@ -42,6 +43,18 @@ const targetKeys = {
     .optional()
     .describe("N:M keeps N of every M consecutive weights. Give this or sparsity."),
 };
+
+const size = target
+  .refine((value) => targetKeyOf(value) === "size", {
+    params: {
+      problem: "A size needs its unit.",
+      fix: "Write parameters as 100M or 1.5B, or bytes as 400MB.",
+    },
+  })
+  .meta({ examples: ["100M", "400MB"] });
+
+/** A step or a rule has at most one of these. */
+export const TARGET_KEYS = ["sparsity", "pattern", "size"] as const;
 
 const LAYER_PATTERNS =
   "A pattern matches whole dot-separated parts of a name: * is any text, {q,k}_proj is either, and {0..3} is a range.";
@@ -57,6 +70,11 @@ const step = z.strictObject({
     "How to choose the weights to remove.",
   ),
   ...targetKeys,
+  size: sweepable(size)
+    .optional()
+    .describe(
+      "Remove units until so many parameters (100M) or bytes (400MB) are left. Give this or sparsity.",
+    ),
   budget: sweepable(z.enum(BUDGETS))
     .optional()
     .describe("How to share the sparsity among layers: equally, by their outliers, or by Hessian traces."),
@@ -106,6 +124,12 @@ export const RECIPE = z.strictObject({
     .describe("How the output's weights are stored. By default, as in the model."),
   calibration: data.describe("The data that methods learn from: a file, a list of files, or settings."),
   evaluation: data.describe("The data on which the model is scored, before and after."),
+  latency: z
+    .boolean()
+    .optional()
+    .describe(
+      "Whether to time both models. By default, done if there is an evaluation or units are removed.",
+    ),
   steps: z.array(step).min(1).describe("Applied in order, each to the result of the one before."),
   resources: z
     .strictObject({

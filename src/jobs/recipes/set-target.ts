@@ -7,7 +7,7 @@ import { patternToRegExp } from "../patterns";
 import type { TargetText } from "../requests";
 import { resolvePath } from "./expand";
 import { type Draft, readRecipe, refusal } from "./read";
-import { listOf } from "./schema";
+import { listOf, TARGET_KEYS } from "./schema";
 import { parseYaml, textsAt } from "./source";
 import { targetEntry } from "./write";
 
@@ -95,7 +95,7 @@ export function withLayerTarget(text: string, layer: string, target?: TargetText
   if (target === undefined) for (const step of steps) exclude(document, step, layer);
   else {
     parseTarget(target);
-    const aimed = steps.findLast((step) => step.has("sparsity") || step.has("pattern"));
+    const aimed = steps.findLast((step) => TARGET_KEYS.some((key) => step.has(key)));
     setRule(document, aimed ?? steps.at(-1)!, layer, target);
   }
   return printLike(document, text);

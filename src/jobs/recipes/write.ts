@@ -25,8 +25,11 @@ export function pathFrom(folder: string, file: string): string {
   return written.replaceAll(path.sep, "/").replace(/^~/, "./~");
 }
 
-export const targetEntry = (target: TargetText | undefined) =>
-  String(target).includes(":") ? { pattern: target } : { sparsity: target };
+/** The key under which a target is written. */
+export const targetKeyOf = (target: TargetText = "") =>
+  String(target).includes(":") ? "pattern" : /[a-z]$/i.test(String(target)) ? "size" : "sparsity";
+
+export const targetEntry = (target: TargetText | undefined) => ({ [targetKeyOf(target)]: target });
 
 /** Undefined for a list or an object with nothing in it, so that no key is written. */
 const filled = <Value extends object>(value: Value | undefined) =>
@@ -61,6 +64,7 @@ export function recipeFromRequest(request: PruneRequest, folder: string): string
     precision: request.precision,
     calibration: dataEntry(request.data, folder),
     evaluation: dataEntry(request.evaluation, folder),
+    latency: request.latency,
     steps: request.steps.map(stepEntry),
     resources: filled(request.resources),
   };

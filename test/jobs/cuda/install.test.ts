@@ -1,16 +1,13 @@
-import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
-import { zipSync } from "fflate";
 import { expect, test } from "vitest";
 import { UserError } from "../../../src/core/errors";
 import { silentJob } from "../../../src/jobs/context";
 import { installProvider } from "../../../src/jobs/cuda/install";
 import { matchingProvider, PROVIDER_FILES } from "../../../src/jobs/cuda/provider";
 import manifest from "../../../package.json";
-import { sendRange, serve } from "../../hub/mock-hub";
-import { setEnv } from "../../support/devices";
-import { tempFolder } from "../../support/shared";
+import { sendRange } from "../../hub/mock-hub";
+import { nugetFeed } from "../../support/nuget";
 
 const real = matchingProvider();
 const [SHARED, CUDA] = real.entries;
@@ -22,35 +19,7 @@ function library(text, machine = 62) {
 }
 const CONTENTS = { "README.md": Buffer.from("text"), [SHARED]: library("shared"), [CUDA]: library("cuda") };
 
-/** A NuGet feed on the loopback address. `answers` replace its own, by path. */
-async function mockFeed({
-  contents = CONTENTS,
-  archive = Buffer.from(zipSync(contents)),
-  answers = {},
-} = {}) {
-  const cache = tempFolder();
-  setEnv({ XDG_CACHE_HOME: cache });
-  const { url, requests } = await serve((request, response) => {
-    const documents = {
-      "/index.json": { resources: [{ "@id": `${url}/registered/`, "@type": "RegistrationsBaseUrl/3.6.0" }] },
-      [`/registered/${real.name.toLowerCase()}/${real.version}.json`]: {
-        catalogEntry: `${url}/catalog.json`,
-        packageContent: `${url}/package`,
-      },
-      "/catalog.json": {
-        packageHash: createHash("sha512").update(archive).digest("base64"),
-        packageHashAlgorithm: "SHA512",
-        packageSize: archive.length,
-      },
-    };
-    if (answers[request.url]) answers[request.url](request, response, archive);
-    else if (request.url === "/package") sendRange(request, response, archive);
-    else response.writeHead(documents[request.url] ? 200 : 404).end(JSON.stringify(documents[request.url]));
-  });
-  const provider = { ...real, feed: `${url}/index.json`, folder: tempFolder() };
-  const leftOver = () => readdirSync(cache, { recursive: true }).filter((name) => name.endsWith(".nupkg"));
-  return { provider, requests, leftOver };
-}
+const mockFeed = (options = {}) => nugetFeed({ contents: CONTENTS, ...options });
 
 test("the provider has our runtime's version, and belongs beside it", () => {
   expect(real.version).toBe(manifest.dependencies["onnxruntime-node"]);

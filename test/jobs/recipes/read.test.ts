@@ -202,7 +202,12 @@ it("reads back any request that it writes", () => {
   );
   const fields = { model: file, out: file, steps: list(step), data, evaluation: data };
   const request = some(
-    { ...fields, format: fc.constant("onnx"), resources: some({ threads: count }, "threads") },
+    {
+      ...fields,
+      format: fc.constant("onnx"),
+      latency: fc.boolean(),
+      resources: some({ threads: count }, "threads"),
+    },
     "model",
     "out",
     "steps",
@@ -215,4 +220,24 @@ it("reads back any request that it writes", () => {
     }),
     { seed: 1, numRuns: 100 },
   );
+});
+
+it.each([
+  [withStep("method: wanda\nsize: 0.5"), "needs its unit"],
+  [withStep("method: wanda\nsparsity: 0.5\nsize: 1M"), "a sparsity and a size"],
+  [withStep("method: wanda").replace("1", '"1"'), "in quotes"],
+  [withStep("method: wanda").replace("model: ", "model:\u00A0"), "no-break space"],
+])("names the cause of a slip (%#)", (text, words) => {
+  expect(readRecipe(text, FILE).problems).toMatchObject([{ problem: expect.stringContaining(words) }]);
+});
+
+it("writes a size and a hub id as it reads them", () => {
+  const request = {
+    model: "hf://acme/tiny",
+    out: at("out.packed"),
+    steps: [{ method: "wanda", target: "1.5B" }],
+  };
+  const text = recipeFromRequest(request, at("."));
+  expect(text).toContain("size: 1.5B");
+  expect(runsOf(text)[0].request).toMatchObject(request);
 });

@@ -12,6 +12,7 @@ import path from "node:path";
 import { afterEach, beforeEach, expect, it } from "vitest";
 import { silentJob } from "../../../src/jobs/context";
 import { RECIPE_JOBS } from "../../../src/jobs/recipes";
+import { mockHub } from "../../hub/mock-hub";
 import { writeTinyModel } from "../../support/tiny-models";
 
 let folder;
@@ -143,4 +144,31 @@ it("takes resources from the flags, then the recipe, then the defaults", async (
 
 it("explains a recipe that is not there", async () => {
   await expect(RECIPE_JOBS.run({ recipe: folder }, silentJob)).rejects.toThrow(/no recipe file/);
+});
+
+it("sweeps over sizes and repair into packed files, as its preview says", async () => {
+  const step = "method: activation-norm, size: [79K], options: {repair: [true, false]}";
+  const text = recipeWith(step, `${DATA}latency: false`).replace("output: out", "output: out.packed");
+  const before = await preview(text);
+  const { runs } = await run(text);
+  expect(runs.map(({ output }) => path.basename(output.path))).toEqual([
+    "out-79K-repair=true.packed",
+    "out-79K-repair=false.packed",
+  ]);
+  expect(runs[0].output.parameters).toBeLessThanOrEqual(79_000);
+  expect(before.chosen.layers.map(({ shape }) => shape)).toEqual(runs[0].layers.map(({ shape }) => shape));
+  expect(idsOf(await run(text))).toEqual(idsOf({ runs }));
+});
+
+it("downloads a hub model when it runs, and never while it is typed", async () => {
+  const files = readdirSync(at("model")).map((name) => [name, readFileSync(at(`model/${name}`))]);
+  const hub = await mockHub({ "models/acme/tiny": Object.fromEntries(files) });
+  const text = recipeWith("method: magnitude, sparsity: 0.5").replace(
+    "model: model",
+    "model: hf://acme/tiny",
+  );
+  expect(await preview(text)).toMatchObject({ runs: [], problems: [{ severity: "warning" }] });
+  expect(hub.requests).toEqual([]);
+  expect((await run(text)).runs).toMatchObject([{ sparsity: 0.5 }]);
+  expect(await preview(text)).toMatchObject({ runs: [{ status: "finished" }], problems: [] });
 });
