@@ -87,6 +87,8 @@ export interface PrunedLayer extends LayerReport {
   /** As `parseTarget` reads it. Null where the layer was left dense, with the reason in `spared`. */
   target: string | null;
   spared?: string;
+  /** The layer in the input, if units were removed: blocks and experts are renumbered. */
+  before?: Pick<LayerSummary, "name" | "shape" | "role" | "block">;
   details?: Details;
 }
 

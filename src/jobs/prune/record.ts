@@ -4,6 +4,7 @@ import { cutOfSizes } from "../../methods/removal";
 import { formatTarget, sparsityOf } from "../../methods/target";
 import type { Model } from "../../models/model";
 import { type Cut, Slicing } from "../../models/structure";
+import { splitSuffix } from "../../models/suffixes";
 import type { StepPlan } from "../plan";
 import { recipeFromRequest } from "../recipes/write";
 import type { LayerReport, PrunedLayer, RunRecord, StepRecord } from "../reports";
@@ -58,7 +59,7 @@ export function chosenRecipeOf(
     ...step,
     options: results[index]!.chosen ?? step.options,
   }));
-  const out = request.out.replace(/(\.(gguf|onnx|packed))?$/i, "-again$1");
+  const out = splitSuffix(request.out).join("-again");
   return recipeFromRequest({ ...request, steps, out }, folder);
 }
 
@@ -116,12 +117,22 @@ export function layerOutcomes(
       }
     },
   );
+  const origins = byFinalName<PrunedLayer["before"]>(plans, results, (known, plan) => {
+    if (plan !== plans[0]) return;
+    for (const { name, shape, role, block } of original?.layers.map(summarize) ?? [])
+      known.set(name, { name, shape, role, block });
+  });
   const [allWeights, allParameters] = original
     ? [weightsIn(original.layers.map(summarize)), parameterCount(original)]
     : [weightsIn(counted), parameters];
   const zeros = zerosIn(counted);
   return {
-    layers: counted.map((layer) => ({ ...layer, target: null, ...outcomes.get(layer.name) })),
+    layers: counted.map((layer) => ({
+      ...layer,
+      before: origins.get(layer.name),
+      target: null,
+      ...outcomes.get(layer.name),
+    })),
     sparsity: (zeros + allWeights - weightsIn(counted)) / allWeights,
     modelSparsity: (zeros + allParameters - parameters) / allParameters,
   };

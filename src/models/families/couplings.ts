@@ -22,6 +22,9 @@ export interface FamilyCoupling extends Coupling {
   readonly units?: Units;
 }
 
+/** PyTorch's grouped product of experts refuses rows that are not a multiple of 16 bytes. */
+const EXPERT_ALIGNMENT = 8;
+
 /** Whether transformers accepts so many query heads in a residual stream of this width. */
 export const acceptsHeads = ({ headsDivideWidth }: LlamaSizes, heads: number, width: number): boolean =>
   !headsDivideWidth || width % heads === 0;
@@ -67,6 +70,7 @@ export function couplingsOf(traced: Traced, widened?: ReadonlyMap<string, Shape>
   };
 
   const { llama, blocks } = traced.resizing;
+  const mixtures = traced.units.filter(({ kind }) => kind === "experts").map(({ module }) => `${module}.`);
   const inner = traced.units.flatMap((units): FamilyCoupling[] => {
     const { kind, module, count, block, writers } = units;
     const written = Object.entries(writers).flatMap(([layer, widths]) =>
@@ -78,7 +82,9 @@ export function couplingsOf(traced: Traced, widened?: ReadonlyMap<string, Shape>
       return [coupling({ ...common, slices: written, prefixes: numbered(module, count), sizes })];
     }
     const free = { ...common, locked: false, slices: [...written, columnsOf(module, count)] };
-    if (kind === "neurons") return [coupling({ ...free, sizes: alignedSizes(count) })];
+    const isExpert = mixtures.some((prefix) => module.startsWith(prefix));
+    if (kind === "neurons")
+      return [coupling({ ...free, sizes: alignedSizes(count, isExpert ? EXPERT_ALIGNMENT : 1) })];
 
     const sizes = sizesInSteps(count);
     if (!llama) return [coupling({ ...free, sizes, statedSizes: [count] })];
@@ -118,7 +124,10 @@ export function couplingsOf(traced: Traced, widened?: ReadonlyMap<string, Shape>
         kind: "residual",
         count: llama.width,
         slices: residualSlices(traced.parameters, widened, llama),
-        sizes: alignedSizes(llama.width, llama.headsDivideWidth ? llama.heads : 1),
+        sizes: alignedSizes(
+          llama.width,
+          mixtures.length > 0 ? EXPERT_ALIGNMENT : llama.headsDivideWidth ? llama.heads : 1,
+        ),
       }),
   ];
   return [...inner, ...whole.filter((each) => each !== undefined)];

@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { total } from "../../../src/core/collections";
 import { parameterCount } from "../../../src/jobs/summaries";
 import { withChanges } from "../../../src/models/changes";
+import { architectureOf } from "../../../src/models/families/registry";
 import { weightCount } from "../../../src/models/matrix";
 import { openModel } from "../../../src/models/open";
 import {
@@ -17,7 +18,16 @@ import {
 import { newPath, saved } from "../../support/checkpoints";
 import { expectClose, relativeError, testRuntime } from "../../support/numerics";
 import { masked, randomCut, roomy } from "../../support/structure";
-import { randomInputs, runModel, TINY_CONFIGS, tinyModel, writeTinyModel } from "../../support/tiny-models";
+import {
+  modelInMemory,
+  randomWeights,
+  tinyConfig,
+  randomInputs,
+  runModel,
+  TINY_CONFIGS,
+  tinyModel,
+  writeTinyModel,
+} from "../../support/tiny-models";
 
 const runtime = await testRuntime();
 const logitsOf = async (model) =>
@@ -119,4 +129,22 @@ test("a second cut of unequal widths is saved as it runs", async () => {
   const once = removeUnits(model, randomCut(model, ["groups", "neurons"], 3));
   const twice = removeUnits(once, randomCut(once, ["blocks", "heads", "neurons"], 4));
   expectClose(await logitsOf(await openModel(await saved(twice, "hf"))), await logitsOf(twice));
+});
+
+test("a text tower's sizes change within its own section of the config", async () => {
+  const config = { model_type: "llava", text_config: tinyConfig("llama", roomy("llama")) };
+  const model = modelInMemory(config, randomWeights(architectureOf(config)));
+  const cut = randomCut(model, ["blocks", "neurons"], 1);
+  const smaller = removeUnits(model, cut);
+  expect(kindsOf(model)).not.toContain("residual");
+  expect(Object.keys(smaller.config)).toEqual(Object.keys(config));
+  expect(smaller.config.text_config.num_hidden_layers).toBeLessThan(3);
+  expectClose(await logitsOf(smaller), await logitsOf(masked(model, cut)), 1e-4);
+});
+
+test("experts, and the stream that they read, keep rows of whole 16 bytes", () => {
+  const widths = tinyModel("mixtral")
+    .couplings()
+    .filter(({ kind }) => ["neurons", "residual"].includes(kind));
+  expect(new Set(widths.flatMap(({ sizes }) => sizes.map((size) => size % 8)))).toEqual(new Set([0]));
 });
