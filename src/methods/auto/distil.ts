@@ -2,48 +2,38 @@ import path from "node:path";
 import { range } from "../../core/collections";
 import { type Dataset, subset } from "../../data/dataset";
 import type { WeightSource } from "../../models/model";
-import { meanLoss, TEACHER, train } from "../../training";
-import { descent, distance, usualRate } from "./descent";
-import type { Length } from "./options";
+import { TEACHER, train } from "../../training";
+import { descent, usualRate } from "./descent";
+import { type Fitted, heldOutLoss, imitating } from "./fitted";
+import type { Decisions } from "./options";
 import type { Planner } from "./planner";
 import type { Setting } from "./setting";
 import type { Shelf } from "./shelf";
-import { beside, stageAlone } from "./states";
-import type { Swept } from "./sweep";
+import { stageAlone } from "./states";
 import { drawSuccessors, variantsOf } from "./variants";
 import { stepWork } from "./work";
 
-export interface Distilled extends Length {
+export interface Distilled {
   readonly weights: WeightSource;
-  readonly learningRate: number;
+  readonly decisions: Partial<Decisions>;
   readonly heldOutLoss: number;
 }
 
-/** The samples of one source that came through the sweep, with the dense network's states where they can be had. */
-async function withStates(setting: Setting, { last, efforts }: Swept, source: number, prefix: string) {
-  const data = source === 0 ? setting.fitting : setting.heldOut;
-  if (!setting.separable || last.stage === 0) return undefined;
-  return beside(data, await last.asData("dense", source, efforts.at(-1)!.fitSamples, prefix));
-}
-
-/** How far these weights' outputs are from the dense model's on the held-out samples: for logits, by KL divergence. */
-export async function heldOutLoss(setting: Setting, swept: Swept, weights = swept.weights): Promise<number> {
-  const { model, runtime, batchSize } = setting;
-  const data = (await withStates(setting, swept, 1, TEACHER)) ?? setting.heldOut;
-  return meanLoss({ model, runtime, batchSize, data, weights, distillation: { teacher: model.weights } });
-}
-
 /** Gives the data for a run of so many steps. */
-async function lessons(setting: Setting, swept: Swept, shelf: Shelf): Promise<(steps: number) => Dataset> {
-  const { model, fitting, runtime, batchSize, seed } = setting;
-  if (model.task !== "causal-lm") {
-    const data = (await withStates(setting, swept, 0, TEACHER)) ?? fitting;
+async function lessons(
+  setting: Setting,
+  { withStates }: Fitted,
+  shelf: Shelf,
+): Promise<(steps: number) => Dataset> {
+  const { dense, fitting, stages, runtime, batchSize, seed } = setting;
+  if (dense.task !== "causal-lm") {
+    const data = (await withStates?.(0, TEACHER)) ?? fitting;
     return () => data;
   }
-  const states = await withStates(setting, swept, 0, "");
+  const states = await withStates?.(0, "");
   const text = states ? subset(fitting, range(states.size)) : fitting;
   const successors = await shelf.once("successors", () =>
-    drawSuccessors(states ? stageAlone(setting, swept.last.stage) : model, states ?? text, runtime, seed),
+    drawSuccessors(states ? stageAlone(setting, stages.length - 1) : dense, states ?? text, runtime, seed),
   );
   return (steps) => variantsOf(text, successors, Math.ceil((steps * batchSize) / text.size), seed);
 }
@@ -51,23 +41,15 @@ async function lessons(setting: Setting, swept: Swept, shelf: Shelf): Promise<(s
 /** Trains the kept weights of all the pruned layers together, to give the dense model's outputs. */
 export async function distil(
   setting: Setting,
-  swept: Swept,
+  fitted: Fitted,
   planner: Planner,
   shelf: Shelf,
 ): Promise<Distilled> {
-  const { model, targets, runtime, reporter, batchSize, seed } = setting;
-  const dataFor = await lessons(setting, swept, shelf);
+  const { model, targets, reporter, seed } = setting;
+  const dataFor = await lessons(setting, fitted, shelf);
   const moved = new Map<string, number>();
-  for (const { tensor } of targets.keys())
-    moved.set(tensor, distance(await swept.weights.read(tensor), await model.weights.read(tensor)));
-  const common = {
-    model,
-    runtime,
-    batchSize,
-    seed,
-    weights: swept.weights,
-    distillation: { teacher: model.weights },
-  };
+  for (const { tensor } of targets.keys()) moved.set(tensor, await fitted.moved(tensor));
+  const common = { ...imitating(setting), seed, weights: fitted.weights };
 
   const learningRate = await shelf.once("rate", async () => {
     const steps = planner.trialSteps();
@@ -81,7 +63,7 @@ export async function distil(
           reporter: { ...reporter, curve() {} },
           label: `Trying the rate ${rate}`,
         });
-        return heldOutLoss(setting, swept, weights);
+        return heldOutLoss(setting, { ...fitted, weights });
       }),
     );
   });
@@ -104,7 +86,11 @@ export async function distil(
     reporter: { ...reporter, progress: (phase, done) => reporter.progress(phase, done, length.steps) },
     label: "Distilling",
   });
-  return { ...length, weights, learningRate, heldOutLoss: await heldOutLoss(setting, swept, weights) };
+  return {
+    weights,
+    decisions: { ...length, learningRate },
+    heldOutLoss: await heldOutLoss(setting, { ...fitted, weights }),
+  };
 }
 
 const RATE_FACTOR = 2.5;

@@ -124,14 +124,24 @@ export interface Decisions extends Length {
   learningRate: number;
 }
 
-/** The settings that leave nothing open, and so need no clock. */
-export function spelledOut(settings: Settings, { efforts, forecasts, ...numbers }: Decisions): Settings {
+/** The settings that leave nothing open, and so need no clock. What was not decided was not done. */
+export function spelledOut(
+  settings: Settings,
+  { efforts = [], forecasts = [], ...numbers }: Partial<Decisions>,
+): Settings {
   const byStage = (name: keyof Effort) => {
     const values = efforts.map((effort) => effort[name]);
-    return values.slice(0, values.findLastIndex((value) => value !== values.at(-1)) + 2).join(" ");
+    return (
+      values.slice(0, values.findLastIndex((value) => value !== values.at(-1)) + 2).join(" ") ||
+      settings[name]
+    );
   };
   return {
     ...settings,
+    sensitivitySamples: 0,
+    spread: 0,
+    steps: 0,
+    learningRate: 0,
     ...numbers,
     minutes: 0,
     solver: byStage("solver"),

@@ -6,7 +6,7 @@ import { Random } from "../../core/random";
 import { sameShape, sizeOf } from "../../core/tensor";
 import { batchTypes, type Dataset, subset } from "../../data/dataset";
 import { dependencies, type Expr, gradientsIfAny, isOp, lengthOf } from "../../graph";
-import type { Layer, Stage } from "../../models/model";
+import type { Layer, Model, Stage } from "../../models/model";
 import { joinStages, type StageTrace, traceStage, traceStages } from "../../models/trace";
 import type { ModelProblem } from "../method";
 
@@ -17,6 +17,8 @@ export interface Network {
 
 /** The problem, with all that follows from its shapes and its seed. */
 export interface Setting extends ModelProblem {
+  /** What to imitate. It is `model`, unless that has lost units. */
+  readonly dense: Model;
   /** The samples that weights are fitted to, and those held back to judge by. */
   readonly fitting: Dataset;
   readonly heldOut: Dataset;
@@ -38,7 +40,7 @@ const HELD_OUT_SHARE = 1 / 16;
 const TOKENS_PER_STEP = 512;
 const SAMPLES_PER_STEP = 16;
 
-export async function settingOf(problem: ModelProblem): Promise<Setting> {
+export async function settingOf(problem: ModelProblem, dense = problem.model): Promise<Setting> {
   const { model, data, targets, runtime, reporter, seed } = problem;
   const order = new Random(seed).permutation(data.size);
   const held = Math.ceil(HELD_OUT_SHARE * data.size);
@@ -64,6 +66,7 @@ export async function settingOf(problem: ModelProblem): Promise<Setting> {
   const batchSize = tokens ? Math.ceil(TOKENS_PER_STEP / tokens) : SAMPLES_PER_STEP;
   return {
     ...problem,
+    dense,
     fitting,
     heldOut,
     batches: planBatches(model, single.traces, [fitting, heldOut], runtime),

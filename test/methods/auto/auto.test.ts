@@ -193,3 +193,18 @@ test.each([{ solver: "mosp wanda" }, { fitSamples: "8 0" }, { blockSteps: "1.5" 
     );
   },
 );
+
+test("a size is reached by removing neurons, and the smaller model is then distilled", async () => {
+  const { output, steps } = await prune(
+    {
+      model: SAMPLE.model,
+      steps: [{ method: "auto", target: SIZE, options: { steps: 6 } }],
+      data: { files: [SAMPLE.calibration], samples: 16, seqLen: 32 },
+      resources: { device: "cpu", threads: 1 },
+      out: path.join(tempFolder(), "out"),
+    },
+    silentJob,
+  );
+  expect(output.parameters).toBeLessThanOrEqual(MOST);
+  expect(steps[0].details.heldOutLoss.distilled).toBeLessThan(steps[0].details.heldOutLoss.fitted);
+});

@@ -1,0 +1,59 @@
+import { formatTarget } from "../target";
+import { distance } from "./descent";
+import { type Fitted, heldOutLoss } from "./fitted";
+import type { SolverId } from "./options";
+import type { Planner } from "./planner";
+import { measureSensitivities, sharedOut, sharers } from "./sensitivity";
+import type { Setting } from "./setting";
+import type { Shelf } from "./shelf";
+import { beside } from "./states";
+import { sweep } from "./sweep";
+
+const USUAL_SPREAD = 0.2;
+
+/** Sets weights to zero in the usual way and, where that is cheap, in a second. The held-out samples choose. */
+export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf): Promise<Fitted> {
+  const { model, fitting, heldOut, reporter } = setting;
+  const sensitivitySamples = await shelf.once("sensitivity samples", () => planner.sensitivitySamples());
+  const sensitivities =
+    sensitivitySamples > 0
+      ? await shelf.once("sensitivities", () => measureSensitivities(setting, sensitivitySamples))
+      : undefined;
+
+  async function attempt(solver: SolverId, spread: number): Promise<Fitted> {
+    const own = shelf.within(`${solver}-${spread}`);
+    const targets = sensitivities ? await sharedOut(setting, sensitivities, spread) : setting.targets;
+    const swept = await sweep(setting, { solver, targets, sensitivities }, planner, own);
+    const { weights, efforts, last } = swept;
+    for (const warning of swept.warnings) reporter.warn(warning);
+    const withStates = async (source: number, prefix: string) =>
+      beside(
+        source === 0 ? fitting : heldOut,
+        await last.asData("dense", source, efforts.at(-1)!.fitSamples, prefix),
+      );
+    const fitted: Fitted = {
+      weights,
+      moved: async (tensor) => distance(await weights.read(tensor), await model.weights.read(tensor)),
+      withStates: setting.separable && last.stage > 0 ? withStates : undefined,
+      heldOutLoss: () => own.once("held-out loss", () => heldOutLoss(setting, fitted)),
+      decisions: { sensitivitySamples, spread, efforts },
+    };
+    return fitted;
+  }
+
+  const { given } = planner;
+  const shares = sensitivities && sharers(setting).length > 1;
+  const spread = shares ? (given.spread ?? USUAL_SPREAD) : 0;
+  const usual = await attempt("mosp", spread);
+  const isTwoOfFour = [...setting.targets.values()].every((target) => formatTarget(target) === "2:4");
+  const isOpen = isTwoOfFour ? !given.effort(0).solver : shares && given.spread === undefined;
+  if (!isOpen || !(await shelf.once("second sweep", () => planner.affordsSecondSweep()))) return usual;
+
+  const solver = isTwoOfFour ? "prox24" : "mosp";
+  const other = await attempt(solver, 0);
+  const tried = [
+    { solver: "mosp", spread, heldOutLoss: await usual.heldOutLoss() },
+    { solver, spread: 0, heldOutLoss: await other.heldOutLoss() },
+  ] as const;
+  return { ...(tried[1].heldOutLoss < tried[0].heldOutLoss ? other : usual), details: { tried } };
+}
