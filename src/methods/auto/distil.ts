@@ -69,6 +69,8 @@ export async function distil(
   });
 
   const length = await shelf.once("length", () => planner.length());
+  // Preparing may have used up the time that there seemed to be.
+  length.steps ||= 1;
   const firstForecast = length.forecasts[0]?.steps ?? length.steps;
   const revise = planner.reviser(length);
   const { weights } = await train({

@@ -198,13 +198,13 @@ test("a size is reached by removing neurons, and the smaller model is then disti
   const { output, steps } = await prune(
     {
       model: SAMPLE.model,
-      steps: [{ method: "auto", target: SIZE, options: { steps: 6 } }],
+      steps: [{ method: "auto", target: "550K", options: { steps: 6 } }],
       data: { files: [SAMPLE.calibration], samples: 16, seqLen: 32 },
       resources: { device: "cpu", threads: 1 },
       out: path.join(tempFolder(), "out"),
     },
     silentJob,
   );
-  expect(output.parameters).toBeLessThanOrEqual(MOST);
+  expect(output.parameters).toBeLessThanOrEqual(550e3);
   expect(steps[0].details.heldOutLoss.distilled).toBeLessThan(steps[0].details.heldOutLoss.fitted);
 });
