@@ -11,7 +11,7 @@ import { budgetOptions } from "../trained/common/options";
 import { activationScores } from "./activation-norm";
 import { Masks, PerUnit } from "./common/gates";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
+import { KEEPS_START_DEPARTURE, keepsStart, learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
 import { emptyScores, fewOf, mapScores, standardised, weightsOf } from "./common/scores";
 import { scaleOf, straightThrough } from "./grasprune/gates";
 import { longestPrefix } from "./grasprune/projection";
@@ -23,7 +23,7 @@ const OPTIONS = {
   learningRate: { default: 0.01, min: 0, help: "The learning rate of the scores." },
   temperature: { default: 1.5, min: 0.01, help: "Divides the scores before the sigmoid." },
   headStart: {
-    default: 0.1,
+    default: 0.3,
     min: 0,
     help: "The spread of the starting scores, which follow the activation norm. At 0 all units tie.",
   },
@@ -50,7 +50,8 @@ export const grasPrune = structured({
     "A group's gate multiplies its output, as the paper says. The authors' code multiplies keys and values.",
     "Each block's best neuron and best group are reserved before the scan, so the budget is never exceeded.",
     "The last projection goes to legal widths. With `widths=uniform`, every projection is made block by block.",
-    "With `headStart`, scores start from the activation norm, and groups above all neurons. The paper starts at 0.",
+    "With `headStart`, scores start from the activation norm, and groups above most neurons. The paper starts at 0.",
+    KEEPS_START_DEPARTURE,
     SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",
@@ -74,7 +75,7 @@ export const grasPrune = structured({
       );
 
     project();
-    const { heldOutLoss } = await learn(problem, split, options, {
+    const trained = await learn(problem, split, options, {
       ...ADAM,
       label: "Gates",
       learningRate: options.learningRate,
@@ -85,9 +86,10 @@ export const grasPrune = structured({
       },
       afterUpdate: project,
     });
+    const keptStart = keepsStart(problem, trained);
     return {
-      cut: selectUnits(budget, scores.values),
-      details: { heldOutLoss },
+      cut: selectUnits(budget, keptStart ? start : scores.values),
+      details: { heldOutLoss: trained.heldOutLoss, keptStart },
       recover:
         options.rescaleSteps > 0
           ? (model, write) => rescale({ ...problem, write }, model, split, options)

@@ -4,7 +4,7 @@ import { removalOf, repairOption, unitsOption, widthsOption } from "../removal";
 import { holdBack } from "../trained/common/hold-back";
 import { budgetOptions } from "../trained/common/options";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
+import { KEEPS_START_DEPARTURE, keepsStart, learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
 import { mapScores } from "./common/scores";
 import { ESTIMATORS } from "./policy-gradient/estimator";
 import { Policy } from "./policy-gradient/policy";
@@ -26,7 +26,7 @@ export const policyGradient = structured({
     "The default estimator is the code's, with the other masks' mean loss as its baseline.",
     "`margin` keeps every unit in play, and `clip` bounds each pool's step.",
     "The start is measured on the dense model, and a block's by the loss without it, not the perplexity.",
-    "The result is the starting mask if that has the lower held-out loss.",
+    KEEPS_START_DEPARTURE,
     SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",
@@ -74,7 +74,7 @@ export const policyGradient = structured({
   objection: lacksCrossEntropy,
   async prune(problem, options) {
     requireLabels(problem);
-    const { budget, seed, reporter } = problem;
+    const { budget, seed } = problem;
     const split = holdBack(problem, options.validation);
     const metric = await startingMetric(
       { ...problem, data: split.training },
@@ -94,7 +94,7 @@ export const policyGradient = structured({
       );
 
     const first = likeliest();
-    const { heldOutLoss } = await learn(problem, split, options, {
+    const trained = await learn(problem, split, options, {
       label: "Policy",
       adapter: {
         trained: policy.probabilities.byName,
@@ -109,11 +109,7 @@ export const policyGradient = structured({
       afterUpdate: policy.project,
       beforeJudging: () => policy.masks.keep(likeliest()),
     });
-    const keptStart = heldOutLoss !== undefined && heldOutLoss.after > heldOutLoss.before;
-    if (keptStart)
-      reporter.warn(
-        "Learning did not lower the held-out loss, so the starting mask is used. Give more steps.",
-      );
-    return { cut: keptStart ? first : likeliest(), details: { heldOutLoss, keptStart } };
+    const keptStart = keepsStart(problem, trained);
+    return { cut: keptStart ? first : likeliest(), details: { heldOutLoss: trained.heldOutLoss, keptStart } };
   },
 });

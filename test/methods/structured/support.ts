@@ -105,3 +105,6 @@ export const masked = (model, cut) =>
   withFactors(model, [...cut.keys()], (coupling, unit) => +cut.get(coupling).includes(unit));
 
 export const keptByName = (cut) => Object.fromEntries([...cut].map(([{ name }, kept]) => [name, kept]));
+
+/** Two key/value groups of two queries each. */
+export const GROUPED = { num_attention_heads: 4, num_key_value_heads: 2 };

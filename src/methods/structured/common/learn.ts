@@ -37,5 +37,15 @@ export async function writeTrained({ changed, weights }: Trained, write: Structu
   for (const name of changed) await write(name, await weights.read(name));
 }
 
+/** Whether learning a mask raised the held-out loss, so that the starting mask is better. The user is told. */
+export function keepsStart({ reporter }: StructuredProblem, { heldOutLoss }: Trained): boolean {
+  const isWorse = heldOutLoss !== undefined && heldOutLoss.after > heldOutLoss.before;
+  if (isWorse)
+    reporter.warn("Learning raised the held-out loss, so the starting mask is used. Give more steps.");
+  return isWorse;
+}
+
+export const KEEPS_START_DEPARTURE = "The starting mask is used if it has the lower held-out loss.";
+
 export const SHORT_TRAINING_DEPARTURE =
   "The defaults train on far fewer tokens than the paper, at a higher rate. The preset `paper` has its settings.";
