@@ -4,7 +4,7 @@ import { type Dataset, subset } from "../../data/dataset";
 import type { WeightSource } from "../../models/model";
 import { TEACHER, train } from "../../training";
 import { descent, usualRate } from "./descent";
-import { type Fitted, heldOutLoss, imitating } from "./fitted";
+import { type Fitted, heldOutData, heldOutLoss, imitating } from "./fitted";
 import type { Decisions } from "./options";
 import type { Planner } from "./planner";
 import type { Setting } from "./setting";
@@ -13,10 +13,13 @@ import { stageAlone } from "./states";
 import { drawSuccessors, variantsOf } from "./variants";
 import { stepWork } from "./work";
 
+/** Judging the held-out samples more often would cost a share of the training that matters. */
+const LEAST_STEPS_APART = 50;
+
 export interface Distilled {
   readonly weights: WeightSource;
   readonly decisions: Partial<Decisions>;
-  readonly heldOutLoss: number;
+  readonly heldOutLoss: { before: number; after: number };
 }
 
 /** Gives the data for a run of so many steps. */
@@ -73,11 +76,15 @@ export async function distil(
   length.steps ||= 1;
   const firstForecast = length.forecasts[0]?.steps ?? length.steps;
   const revise = planner.reviser(length);
-  const { weights } = await train({
+  const trained = await train({
     ...common,
     ...descent(moved, length),
     data: dataFor(firstForecast),
     learningRate,
+    heldOut: {
+      data: await heldOutData(setting, fitted),
+      every: Math.max(LEAST_STEPS_APART, Math.ceil(firstForecast / 8)),
+    },
     steps: planner.mostSteps(firstForecast),
     async isLast(step) {
       if (revise(step)) await shelf.put("length", length);
@@ -89,9 +96,9 @@ export async function distil(
     label: "Distilling",
   });
   return {
-    weights,
+    weights: trained.weights,
     decisions: { ...length, learningRate },
-    heldOutLoss: await heldOutLoss(setting, { ...fitted, weights }),
+    heldOutLoss: trained.heldOutLoss!,
   };
 }
 

@@ -12,8 +12,7 @@ export interface Fitted {
   moved(tensor: string): Promise<number>;
   /** A source's samples with what they bring to the dense network's last stage, under `prefix`, if that was kept. */
   withStates?(source: number, prefix: string): Promise<Dataset>;
-  /** Measured once. */
-  heldOutLoss(): Promise<number>;
+
   readonly decisions?: Partial<Decisions>;
   readonly details?: Details;
 }
@@ -26,14 +25,9 @@ export const imitating = ({ model, dense, runtime, batchSize }: Setting) => ({
   distillation: { teacher: dense.weights, model: dense },
 });
 
+export const heldOutData = async ({ heldOut }: Setting, { withStates }: Fitted): Promise<Dataset> =>
+  (await withStates?.(1, TEACHER)) ?? heldOut;
+
 /** How far the outputs are from the dense model's on the held-out samples: for logits, by KL divergence. */
-export async function heldOutLoss(
-  setting: Setting,
-  { weights, withStates }: Pick<Fitted, "weights" | "withStates">,
-): Promise<number> {
-  return meanLoss({
-    ...imitating(setting),
-    weights,
-    data: (await withStates?.(1, TEACHER)) ?? setting.heldOut,
-  });
-}
+export const heldOutLoss = async (setting: Setting, fitted: Fitted): Promise<number> =>
+  meanLoss({ ...imitating(setting), weights: fitted.weights, data: await heldOutData(setting, fitted) });

@@ -50,15 +50,15 @@ export async function pruneAutomatically(
     settings.minutes > 0 ? new Pace(60 * settings.minutes, () => spent + clock(), speed) : undefined;
   const setting = await settingOf(removesUnits ? await withoutUnits(problem) : problem, problem.model);
   const planner = new Planner(setting, settings, shelf, pace);
-  const fitted = removesUnits ? asFitted(setting, shelf) : await withZeros(setting, planner, shelf);
+  const fitted = removesUnits ? asFitted(setting) : await withZeros(setting, planner, shelf);
 
   const distils = await shelf.once("distils", () => planner.length().steps > 0);
-  const before = distils ? await fitted.heldOutLoss() : undefined;
   const distilled = distils ? await distil(setting, fitted, planner, shelf) : undefined;
-  const kept = distilled && distilled.heldOutLoss < before! ? distilled : undefined;
-  if (distilled && !kept) {
+  const loss = distilled?.heldOutLoss;
+  const kept = loss && loss.after < loss.before ? distilled : undefined;
+  if (loss && !kept) {
     reporter.warn(
-      `Distillation took the held-out loss from ${formatNumber(before!)} to ${formatNumber(distilled.heldOutLoss)}, so it was left out. More calibration data, or a lower learningRate, may help.`,
+      `Distillation took the held-out loss from ${formatNumber(loss.before)} to ${formatNumber(loss.after)}, so it was left out. More calibration data, or a lower learningRate, may help.`,
     );
   }
   for (const { tensor } of setting.targets.keys())
@@ -74,7 +74,7 @@ export async function pruneAutomatically(
     details: {
       ...fitted.details,
       heldOutSamples: setting.heldOut.size,
-      heldOutLoss: distilled && { fitted: before, distilled: distilled.heldOutLoss },
+      heldOutLoss: loss && { fitted: loss.before, distilled: loss.after },
     },
   };
 }

@@ -6,9 +6,8 @@ import type { ModelProblem } from "../method";
 import { resolveOptions } from "../options";
 import { removalOf } from "../removal";
 import { activationNorm } from "../structured/activation-norm";
-import { type Fitted, heldOutLoss } from "./fitted";
+import type { Fitted } from "./fitted";
 import type { Setting } from "./setting";
-import type { Shelf } from "./shelf";
 
 /** How a size is reached: by MLP neurons or a convolution's channels, with the rest refitted. */
 export const REMOVAL = removalOf({ units: "neurons", repair: true });
@@ -23,7 +22,7 @@ export async function withoutUnits(problem: ModelProblem): Promise<ModelProblem>
 
 const weightsIn = ({ layers }: Model) => total(layers.map(weightCount));
 
-export function asFitted(setting: Setting, shelf: Shelf): Fitted {
+export function asFitted(setting: Setting): Fitted {
   const { weights } = setting.model;
   const removed = 1 - weightsIn(setting.model) / weightsIn(setting.dense);
   return {
@@ -33,6 +32,5 @@ export function asFitted(setting: Setting, shelf: Shelf): Fitted {
       const value = await weights.read(tensor);
       return 0.6 * Math.sqrt((removed * squaredNorm(value)) / value.data.length);
     },
-    heldOutLoss: () => shelf.once("held-out loss", () => heldOutLoss(setting, { weights })),
   };
 }

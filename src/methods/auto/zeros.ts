@@ -31,14 +31,13 @@ export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf
         source === 0 ? fitting : heldOut,
         await last.asData("dense", source, efforts.at(-1)!.fitSamples, prefix),
       );
-    const fitted: Fitted = {
+    return {
       weights,
       moved: async (tensor) => distance(await weights.read(tensor), await model.weights.read(tensor)),
       withStates: setting.separable && last.stage > 0 ? withStates : undefined,
-      heldOutLoss: () => own.once("held-out loss", () => heldOutLoss(setting, fitted)),
+
       decisions: { sensitivitySamples, spread, efforts },
     };
-    return fitted;
   }
 
   const { given } = planner;
@@ -52,8 +51,8 @@ export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf
   const solver = isTwoOfFour ? "prox24" : "mosp";
   const other = await attempt(solver, 0);
   const tried = [
-    { solver: "mosp", spread, heldOutLoss: await usual.heldOutLoss() },
-    { solver, spread: 0, heldOutLoss: await other.heldOutLoss() },
+    { solver: "mosp", spread, heldOutLoss: await heldOutLoss(setting, usual) },
+    { solver, spread: 0, heldOutLoss: await heldOutLoss(setting, other) },
   ] as const;
   return { ...(tried[1].heldOutLoss < tried[0].heldOutLoss ? other : usual), details: { tried } };
 }
