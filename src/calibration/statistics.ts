@@ -24,7 +24,7 @@ export const gram: Statistic = {
       const [first, second] = [slice(part, -2, 0, half), slice(part, -2, half)];
       return [matmul(first, second, { transposeB: true }), ...tiles(first), ...tiles(second)];
     };
-    // A product whose left side is transposed runs a quarter slower, so X is transposed once, beforehand.
+    // A product whose left side is transposed runs slower, so X is transposed once, beforehand.
     return tiles(reshape(transpose(x), groups === 1 ? [columns, -1] : [groups, columns, -1]));
   },
   assemble(sums, columns) {

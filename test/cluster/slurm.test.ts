@@ -91,7 +91,7 @@ test("a task that was given a GPU fails without CUDA, and its status says why", 
 
 test("a requeued task resumes, past the lock that another node left", async () => {
   const recipe = writeRecipe({
-    model: await writeTinyModel(tempFolder(), "llama", { num_hidden_layers: 32 }),
+    model: await writeTinyModel(tempFolder(), "llama", { num_hidden_layers: 16 }),
     steps: [{ method: "sparsegpt", sparsity: 0.5 }],
     calibration: { files: SAMPLE.calibration, samples: 8, seqLen: 32 },
     resources: { device: "cpu", threads: 1 },
