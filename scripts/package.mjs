@@ -1,10 +1,14 @@
 // Builds sparselens-PLATFORM.vsix, for this machine or another: npm run package -- darwin-arm64
-import { cpSync, existsSync, mkdtempSync, rmSync } from "node:fs";
+import { cpSync, existsSync, mkdtempSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
 import path from "node:path";
 import { createVSIX, listFiles, PackageManager } from "@vscode/vsce";
 
+/** In bytes, for the platforms that have a limit. */
+const SIZE_LIMITS = { "linux-x64": 40e6 };
+
 const target = process.argv[2] ?? `${process.platform}-${process.arch}`;
+const packagePath = path.resolve(`sparselens-${target}.vsix`);
 const binaries = `onnxruntime-node/bin/napi-v6/${target.replace("-", "/")}`;
 if (!existsSync(`node_modules/${binaries}`)) {
   console.error(`ONNX Runtime has no binaries for ${target}. Name a platform such as linux-x64.`);
@@ -36,7 +40,7 @@ try {
   for (const part of RUNTIME) copy(`node_modules/${part}`, `dist/node_modules/${part}`);
   await createVSIX({
     cwd: stage,
-    packagePath: path.resolve(`sparselens-${target}.vsix`),
+    packagePath,
     target,
     dependencies: false,
     allowMissingRepository: true,
@@ -44,4 +48,14 @@ try {
   });
 } finally {
   rmSync(stage, { recursive: true, force: true });
+}
+
+const megabytes = (bytes) => `${(bytes / 1e6).toFixed(1)} MB`;
+const [{ size }, limit] = [statSync(packagePath), SIZE_LIMITS[target] ?? Infinity];
+console.log(`${path.basename(packagePath)} is ${megabytes(size)}.`);
+if (size > limit) {
+  console.error(
+    `That is over the limit of ${megabytes(limit)}. Look for GPU libraries in node_modules/${binaries}.`,
+  );
+  process.exit(1);
 }

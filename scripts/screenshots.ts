@@ -1,6 +1,6 @@
 // Takes the pictures in media/screenshots, in a real editor. It needs what the interop and e2e suites set up:
-//   npm run build && npx tsx scripts/screenshots.ts
-import { mkdirSync, renameSync } from "node:fs";
+//   npm run build && npx tsx scripts/screenshots.ts [SCENE...]
+import { mkdirSync } from "node:fs";
 import path from "node:path";
 import { Editor } from "../test/e2e/support/editor";
 import { REPOSITORY } from "../test/e2e/support/server";
@@ -48,24 +48,26 @@ async function heatmapAndLayer(editor: Editor) {
   await shoot(editor, "layer");
 }
 
+function prune(editor: Editor, out: string, how: string, samples = 8) {
+  const data = `--calibration calibration.txt --samples ${samples} --eval test.txt --eval-samples 16 --threads 1`;
+  return editor.cli("prune", "model", ...`${how} ${data}`.split(" "), "--out", `pruned/${out}`);
+}
+
+async function results(editor: Editor) {
+  const how = "--method activation-norm --sparsity 0.3 --set widths=global --set repair=true";
+  await prune(editor, "activation-norm-30", how, 32);
+  await editor.command("View: Close All Editors");
+  await editor.open("pruned/activation-norm-30/sparselens-run.json");
+  await editor.page.locator('.editor-actions [aria-label^="Open Run"]').click();
+  await editor.webview().getByRole("button", { name: "Open in the diff editor" }).waitFor();
+  await editor.command("SparseLens: Compare Config with Input");
+  await shoot(editor, "results");
+}
+
 async function comparison(editor: Editor) {
-  renameSync(editor.path("model"), editor.path("sample"));
-  const data = [
-    "--calibration",
-    "calibration.txt",
-    "--samples",
-    "8",
-    "--eval",
-    "test.txt",
-    "--eval-samples",
-    "16",
-  ];
-  for (const [method, sparsities] of Object.entries(RUNS)) {
-    for (const sparsity of sparsities) {
-      const how = ["--method", method, "--sparsity", String(sparsity), "--threads", "1"];
-      await editor.cli("prune", "sample", ...how, ...data, "--out", `pruned/${method}-${100 * sparsity}`);
-    }
-  }
+  for (const [method, sparsities] of Object.entries(RUNS))
+    for (const sparsity of sparsities)
+      await prune(editor, `${method}-${100 * sparsity}`, `--method ${method} --sparsity ${sparsity}`);
   await editor.command("View: Close All Editors");
   await editor.command("SparseLens: Compare Runs");
   const panel = editor.webview();
@@ -75,16 +77,23 @@ async function comparison(editor: Editor) {
   await shoot(editor, "comparison");
 }
 
-async function main() {
-  mkdirSync(FOLDER, { recursive: true });
+export const SCENES = { heatmapAndLayer, results, comparison };
+
+export async function startEditor(): Promise<Editor> {
   const editor = await Editor.start({ quick: true, settings, viewport: { width: 1360, height: 940 } });
+  await editor.command("View: Toggle Primary Side Bar Visibility");
+  return editor;
+}
+
+async function main(wanted: string[]) {
+  mkdirSync(FOLDER, { recursive: true });
+  const editor = await startEditor();
   try {
-    await editor.command("View: Toggle Primary Side Bar Visibility");
-    await heatmapAndLayer(editor);
-    await comparison(editor);
+    for (const [name, scene] of Object.entries(SCENES))
+      if (wanted.length === 0 || wanted.includes(name)) await scene(editor);
   } finally {
     await editor.stop();
   }
 }
 
-void main();
+if (require.main === module) void main(process.argv.slice(2));

@@ -29,7 +29,7 @@ export function createServices(context: vscode.ExtensionContext): Services {
   const models = new ModelIndex(log);
   const runs = new RunIndex(context.workspaceState, log);
   const notes = new NoteStore(settings, log);
-  const data = new DataChooser(context.workspaceState, settings);
+  const data = new DataChooser(context.workspaceState, settings, engine);
   context.subscriptions.push(commands, engine, models, runs, notes, log);
   return { context, log, commands, settings, engine, models, data, runs, notes };
 }

@@ -1,4 +1,5 @@
 import * as vscode from "vscode";
+import { isHubAddress } from "../hub/reference";
 import type { Resources } from "../jobs/requests";
 import { resolveInWorkspace } from "./workspace/folders";
 
@@ -40,7 +41,7 @@ export class Settings {
 
   defaultData(model: string, purpose: DataPurpose): string | undefined {
     const file = read<string>(`${purpose}.data`, model);
-    return file && resolveInWorkspace(file, model);
+    return file && (isHubAddress(file) ? file : resolveInWorkspace(file, model));
   }
 
   sampling(model: string, purpose: DataPurpose): { samples?: number; seqLen?: number } {

@@ -15,7 +15,7 @@ const CALIBRATION = [
   "1",
 ];
 const settings = { "sparselens.calibration.samples": 8, "sparselens.threads": 1 };
-const NOTE = "notes/model-wanda-50.sparselens.md";
+const NOTE = "notes/model-auto-50.sparselens.md";
 
 let editor: Editor;
 useEditor(
@@ -48,20 +48,26 @@ test("the walkthrough opens the sample, and its heatmap shows what the command l
   });
 });
 
-test("Enter three times prunes it, to the same bytes as the command line", async () => {
+test("Enter four times prunes it with auto, to the same bytes as the command line", async () => {
   await follow("Prune it", "Prune Model…");
-  for (const row of ["Wanda", "keep 2 of every 4", "Zeros alone make it neither smaller nor faster"]) {
+  for (const row of [
+    "Auto",
+    "keep 2 of every 4",
+    "same result every time",
+    "Zeros alone make it neither smaller nor faster",
+  ]) {
     await editor.rows(row).first().waitFor();
     await editor.page.keyboard.press("Enter");
   }
-  await editor.toast("Pruned model-wanda-50").waitFor({ timeout: 120_000 });
-  const said = await editor.toast("Pruned model-wanda-50").innerText();
-  await editor.toast("Pruned model-wanda-50").getByRole("button", { name: "Add Note" }).click();
+  await editor.toast("Pruned model-auto-50").waitFor({ timeout: 120_000 });
+  const said = await editor.toast("Pruned model-auto-50").innerText();
+  await editor.toast("Pruned model-auto-50").getByRole("button", { name: "Open Recipe" }).click();
+  await editor.page.locator(".tab.active", { hasText: "chosen.sparselens.yaml" }).waitFor();
 
-  const flags = ["--method", "wanda", "--sparsity", "0.5", "--eval", "sparselens-sample/test.txt"];
+  const flags = ["--method", "auto", "--sparsity", "0.5", "--eval", "sparselens-sample/test.txt"];
   const { evaluation } = await editor.cli("prune", MODEL, ...CALIBRATION, ...flags, "--out", "../by-hand");
   const weightsIn = (folder: string) => readFileSync(editor.path(`${folder}/model.safetensors`));
-  expect(weightsIn("pruned/model-wanda-50").equals(weightsIn("../by-hand"))).toBe(true);
+  expect(weightsIn("pruned/model-auto-50").equals(weightsIn("../by-hand"))).toBe(true);
   const [before, after] = [evaluation.before, evaluation.after].map(({ perplexity }) =>
     Number(perplexity.toPrecision(4)),
   );
@@ -69,13 +75,15 @@ test("Enter three times prunes it, to the same bytes as the command line", async
 });
 
 test("its note begins with the recipe and the results", async () => {
-  await editor.question("Note on model-wanda-50");
+  await editor.command("SparseLens: Add Note");
+  await editor.pick("model-auto-50");
+  await editor.question("Note on model-auto-50");
   await editor.answer("Half of it was spare.");
   await eventually(() =>
     expect(editor.read(NOTE)).toMatch(
-      /method: wanda[^]*\| perplexity [^]*## Notes\n\nHalf of it was spare\.\n$/,
+      /method: auto[^]*\| perplexity [^]*\| KL divergence [^]*## Notes\n\nHalf of it was spare\.\n$/,
     ),
   );
-  await editor.page.locator(".tab.active", { hasText: "model-wanda-50.sparselens.md" }).waitFor();
+  await editor.page.locator(".tab.active", { hasText: "model-auto-50.sparselens.md" }).waitFor();
   expect(editor.violations).toEqual([]);
 });

@@ -1,6 +1,17 @@
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
-import { eventually, holdRun, reviewPruning, showSideBar, useEditor } from "./support/actions";
+import { formatBytes, formatNumber, formatShare } from "../../src/core/humanize";
+import { expectAccessible, expectDrawn } from "./panels/support";
+import {
+  cellFigures,
+  chooseMethod,
+  eventually,
+  holdRun,
+  reviewPruning,
+  showSideBar,
+  useEditor,
+} from "./support/actions";
 import type { Editor } from "./support/editor";
 
 const settings = {
@@ -23,6 +34,7 @@ useEditor({ settings }, async (started) => {
 const press = (key: string) => editor.page.keyboard.press(key);
 const goBack = () => editor.page.locator(".quick-input-left-action-bar .action-label").click();
 const finished = (name: string) => editor.treeItem(new RegExp(`^${name}\\s*perplexity`));
+const recordOf = (out: string) => JSON.parse(editor.read(`${out}/sparselens-run.json`));
 const sameWeights = (a: string, b: string) =>
   readFileSync(editor.path(`${a}/model.safetensors`)).equals(
     readFileSync(editor.path(`${b}/model.safetensors`)),
@@ -101,8 +113,52 @@ describe("the prune flow", () => {
     await editor.pick("Save as Recipe");
     await editor.page.locator(".tab.active", { hasText: "quarter.sparselens.yaml" }).waitFor();
     await editor.cli("run", "quarter.sparselens.yaml");
-    const { sparsity, steps } = JSON.parse(editor.read("quarter/sparselens-run.json"));
+    const { sparsity, steps } = recordOf("quarter");
     expect([sparsity, steps[0].method, steps[0].options.group]).toEqual([0.25, "magnitude", "row"]);
+  });
+
+  test("gives auto a time, and takes gzipped text and a data set from the hub's cache", async () => {
+    const commit = "0".repeat(40);
+    editor.write("../hub/datasets--acme--tales/refs/main", commit);
+    editor.write(`../hub/datasets--acme--tales/snapshots/${commit}/test.txt`, editor.read("test.txt"));
+    writeFileSync(editor.path("tales.txt.gz"), gzipSync(editor.read("calibration.txt")));
+
+    await editor.open("model/config.json");
+    await chooseMethod(editor, "Auto");
+    await editor.answer("2:4");
+    await editor.question("(3/");
+    await editor.answer("2h");
+    await editor.rows("about 2 h").waitFor();
+    await editor.pick(/^\s*Calibration/);
+    await editor.pick("tales.txt.gz");
+    await editor.pick(/^\s*Evaluation/);
+    await editor.pick("Hugging Face Data Set");
+    await editor.question("Hub Data Set");
+    await editor.answer("acme/tails");
+    await editor.page
+      .locator(".quick-input-message", { hasText: "acme/tails is not in the cache" })
+      .waitFor();
+    await editor.answer("acme/tales");
+    await editor.pick("Save as Recipe");
+    await eventually(() =>
+      expect(editor.read("model-auto-2of4.sparselens.yaml")).toMatch(
+        /tales\.txt\.gz[^]*hf:\/\/acme\/tales[^]*minutes: 120/,
+      ),
+    );
+  });
+
+  test("writes a packed archive, which opens as a model", async () => {
+    await editor.open("model/config.json");
+    await reviewPruning(editor, "Magnitude", "60");
+    await editor.pick("Format");
+    await editor.pick("Packed archive");
+    await editor.pick("smaller on disk");
+    await finished("model-magnitude-60.packed").waitFor();
+    await editor.open("pruned/model-magnitude-60.packed");
+    await eventually(async () =>
+      expect(Object.values(await cellFigures(editor))).toEqual(Array(42).fill(expect.closeTo(0.6, 2))),
+    );
+    await editor.command("View: Close All Editors");
   });
 });
 
@@ -170,6 +226,75 @@ describe("notes", () => {
     expect(readdirSync(editor.path("../Trash/files/model-wanda-2of4"))).toContain("model.safetensors");
     expect(editor.read(RUN_NOTE)).toBe(before);
   });
+});
+
+describe("a structured run", () => {
+  const NAME = "model-activation-norm-600K";
+  const section = (name: string) => editor.webview().getByRole("region", { name });
+
+  test("reaches a size, and shows its widths, its costs and both models' text", async () => {
+    await editor.command("View: Close All Editors");
+    await editor.open("model/config.json");
+    await reviewPruning(editor, "Activation norm", "600K");
+    await editor.pick("Repair");
+    await editor.rows("are refitted").waitFor();
+    await editor.pick("Prune to 600K parameters");
+    const row = editor.treeItem(new RegExp(`^${NAME}\\s*[\\d.]+% removed`));
+    await row.click();
+
+    const { steps, output, evaluation, latency, sample, sparsity } = recordOf(`pruned/${NAME}`);
+    expect([steps[0].options.repair, output.parameters <= 600_000]).toEqual([true, true]);
+    expect(await row.innerText()).toContain(`${formatShare(sparsity)} removed`);
+    expect(await section("Kept widths").innerText()).toContain(`${steps[0].units[0].after} of 256`);
+    const figures = await section("Before and after").innerText();
+    expect(figures).toContain(formatBytes(output.bytes));
+    expect(figures).toContain(formatNumber(evaluation.after.klDivergence));
+    expect(figures).toContain(`${Number((1000 * latency.after).toPrecision(3))} ms`);
+    expect(await section("Sample text").locator("blockquote").allTextContents()).toEqual(
+      [sample.before, sample.after].map((text) => sample.prompt + text),
+    );
+    await expectAccessible(editor.webview());
+  });
+
+  test("opens its config beside the input's in the diff editor", async () => {
+    await section("Config").getByRole("button", { name: "Open in the diff editor" }).click();
+    const line = editor.page.locator(".monaco-diff-editor .modified .view-line", {
+      hasText: "intermediate_size",
+    });
+    await line.getByText(String(recordOf(`pruned/${NAME}`).steps[0].units[0].after)).waitFor();
+  });
+});
+
+test("a method that trains shows its curves as it goes, and resumes from the side bar", async () => {
+  const [name, steps] = ["model-proxsparse-2of4", 40];
+  await editor.command("View: Close All Editors");
+  await editor.open("model/config.json");
+  await reviewPruning(editor, "ProxSparse", "2:4");
+  await editor.pick("Options");
+  await editor.question("Options");
+  await editor.answer("steps");
+  await editor.question(/^steps/);
+  await editor.answer(String(steps));
+  await editor.rows(`steps = ${steps}`).waitFor();
+  await press("Enter");
+  await holdRun(editor, `pruned/${name}`, /training\.safetensors$/m);
+
+  const panel = editor.webview();
+  const losses = panel.locator(".facts");
+  await expectDrawn(panel.locator("canvas"));
+  expect(await losses.innerText()).toMatch(/Held-out[^]*Training[^]* at step \d+/);
+  expect(await losses.innerText()).not.toContain(`step ${steps}`);
+  await expectAccessible(panel);
+  await panel.getByRole("button", { name: "Cancel" }).click();
+  await panel.getByRole("button", { name: "Resume" }).waitFor();
+
+  await editor.contextMenu(editor.treeItem("unfinished"), "Resume Run");
+  await panel.getByRole("button", { name: "Open run" }).waitFor({ timeout: 120_000 });
+  const curve = recordOf(`pruned/${name}`).curves.filter(({ series }) => series === "ProxSparse loss");
+  expect(curve).toHaveLength(steps);
+  const [first, last] = [curve[0], curve.at(-1)].map(({ value }) => formatNumber(value));
+  expect(await losses.innerText()).toContain(`${first} → ${last} at step ${steps}`);
+  expect(editor.violations).toEqual([]);
 });
 
 async function followLink(text: string) {

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import manifest from "../../package.json";
+import { FILE_FORMATS } from "../../src/models/suffixes";
 
 const { commands, menus, configuration, walkthroughs, viewsContainers } = manifest.contributes;
 const declared = commands.map(({ command }) => command);
@@ -29,6 +30,15 @@ test("its media exist", () => {
     ...walkthroughs[0].steps.map(({ media }) => media.markdown),
   ];
   expect(files.filter((file) => !existsSync(file))).toEqual([]);
+});
+
+test("every kind of model file wakes the extension, and opens in its viewer", () => {
+  const suffixes = ["safetensors", ...FILE_FORMATS];
+  expect(manifest.activationEvents.join()).toContain(`**/*.{${suffixes.join()},`);
+  const patterns = manifest.contributes.customEditors[0].selector.map(
+    ({ filenamePattern }) => filenamePattern,
+  );
+  expect(patterns.sort()).toEqual(suffixes.map((suffix) => `*.${suffix}`).sort());
 });
 
 test("an untrusted workspace can set nothing", () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { curvePlot, frontOf, GAINS, tradeOffPlot } from "../../webview/comparison/plots";
+import { curvePlot, frontOf, GAINS, gainsFor, tradeOffPlot } from "../../webview/comparison/plots";
 import { cohortsOf, scoresIn } from "../../webview/comparison/cohorts";
 
 const [SPARSITY, BYTES] = GAINS;
@@ -67,6 +67,17 @@ test("a ruined run puts perplexity on a log scale, and the dense model is drawn 
   const { y, series } = tradeOffPlot(cohortsOf(runs), scoresIn(runs)[0], SPARSITY);
   expect(y.log).toBe(true);
   expect(series.at(-1)).toMatchObject({ name: "Before pruning", points: [{ x: 0, y: 10 }] });
+});
+
+test("beside a run that removed weights, the share is not called sparsity", () => {
+  const [sparse, removed] = ["sparse", "removed"].map((fate) => ({ ...run(fate, 0.2), fate }));
+  expect(gainsFor([sparse])[0].title).toBe("Sparsity");
+  const [share] = gainsFor([sparse, removed]);
+  expect([share.title, share.describe(sparse), share.describe(removed)]).toEqual([
+    "Share pruned",
+    "20% sparse",
+    "20% removed",
+  ]);
 });
 
 test("a curve is drawn for each run that has it", () => {

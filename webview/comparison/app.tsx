@@ -12,7 +12,7 @@ import { Button, ExportButton } from "../shared/toolkit";
 import { cohortsOf, scoresIn } from "./cohorts";
 import { extension, showLayers } from "./extension";
 import { ExportPlot, NoRuns, RunHeading, ShowAll, UnlikeWarning } from "./parts";
-import { curveNames, curvePlot, frontOf, type Gain, GAINS, tradeOffPlot } from "./plots";
+import { curveNames, curvePlot, frontOf, type Gain, gainsFor, tradeOffPlot } from "./plots";
 import { runColumns } from "./run-columns";
 
 /** The user's choices. The extension reads `records` to restore the panel after a reload. */
@@ -44,7 +44,8 @@ export function App() {
   const cohorts = cohortsOf(runs);
   const scores = scoresIn(runs);
   const score = scores.find(({ id }) => id === state.score) ?? scores[0];
-  const gain = GAINS.find(({ id }) => id === state.gain) ?? GAINS[0]!;
+  const gains = gainsFor(runs);
+  const gain = gains.find(({ id }) => id === state.gain) ?? gains[0]!;
   const curves = curveNames(runs);
   const curve = curves.find((name) => name === state.curve) ?? curves[0];
   const columns = runColumns(
@@ -61,7 +62,7 @@ export function App() {
     });
 
   return (
-    <main class="stack" data-vscode-context='{"preventDefaultContextMenuItems": true}'>
+    <main class="stack page" data-vscode-context='{"preventDefaultContextMenuItems": true}'>
       <header class="heading">
         <h1>{plural(runs.length, "run")}</h1>
         <div class="actions">
@@ -93,7 +94,7 @@ export function App() {
               <div class="row">
                 <Choice
                   label="Against"
-                  options={GAINS}
+                  options={gains}
                   chosen={gain.id}
                   onChoose={(id) => change({ gain: id })}
                 />

@@ -11,7 +11,7 @@ export const ShowAll = () => (
 );
 
 export const NoRuns = ({ filtered }: { filtered: boolean }) => (
-  <main class="stack empty">
+  <main class="stack page empty">
     <h1>No runs to compare</h1>
     <p class="muted">
       Runs appear here as they finish, whether you start them in the editor or on the command line.

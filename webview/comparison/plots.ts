@@ -1,6 +1,6 @@
 import { formatBytes, formatCount, formatShare } from "../../src/core/humanize";
 import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
-import { formatExact } from "../shared/format";
+import { curveSeries } from "../shared/curve-charts";
 import type { PlotSpec, Point, Series } from "../shared/plot-spec";
 import { paretoFront, type ScoreInfo } from "../shared/scores";
 import { type Cohort, scoreOf } from "./cohorts";
@@ -14,6 +14,8 @@ export interface Gain {
   /** The same for the run's input. */
   before(run: ComparedRun): number;
   format(value: number): string;
+  /** For a run's row, where the number alone would mislead. */
+  describe?(run: ComparedRun): string;
 }
 
 export const GAINS: readonly Gain[] = [
@@ -42,6 +44,13 @@ export const GAINS: readonly Gain[] = [
     format: formatCount,
   },
 ];
+
+/** Weights that are gone make no model sparse, so beside such a run the share goes by another name. */
+export function gainsFor(runs: readonly ComparedRun[]): readonly Gain[] {
+  if (runs.every(({ fate }) => fate === "sparse")) return GAINS;
+  const describe = ({ sparsity, fate }: ComparedRun) => `${formatShare(sparsity)} ${fate}`;
+  return GAINS.map((gain) => (gain.id === "sparsity" ? { ...gain, title: "Share pruned", describe } : gain));
+}
 
 /** Perplexities that differ by more than this factor are drawn on a log scale. */
 const WIDE_RANGE = 10;
@@ -104,7 +113,8 @@ export function tradeOffPlot(cohorts: readonly Cohort[], score: ScoreInfo, gain:
     ];
   });
   const values = series.flatMap(({ points }) => points.map(({ y }) => y));
-  const log = score.lowerIsBetter && Math.max(...values) > WIDE_RANGE * Math.min(...values);
+  const log =
+    score.lowerIsBetter && Math.min(...values) > 0 && Math.max(...values) > WIDE_RANGE * Math.min(...values);
   return {
     x: { title: gain.title, format: gain.format, min: gain.id === "sparsity" ? 0 : undefined },
     y: {
@@ -121,23 +131,14 @@ export const curveNames = (runs: readonly ComparedRun[]): string[] => [
 ];
 
 export function curvePlot(runs: readonly ComparedRun[], curve: string): PlotSpec {
-  const series = runs.flatMap(({ name, curves, record }) => {
-    const points = curves
-      .filter((point) => point.series === curve && Number.isFinite(point.value))
-      .map(({ step, value }) => ({
-        x: step,
-        y: value,
-        key: record,
-        tip: `${name}\nStep ${step}: ${formatExact(value)}`,
-      }));
-    return points.length > 0
-      ? [{ name, points, look: points.length > 30 ? ("trace" as const) : ("line" as const) }]
-      : [];
-  });
+  const series = runs
+    .map((run) => ({ ...run, points: run.curves.filter((point) => point.series === curve) }))
+    .filter(({ points }) => points.length > 0)
+    .map(({ name, points, record }, style) => curveSeries(name, points, style, record));
   return {
     x: { title: "Step", whole: true },
     y: { title: curve },
-    series: series.map((one, style) => ({ ...one, style })),
+    series,
     alwaysLegend: true,
   };
 }

@@ -1,7 +1,7 @@
 import { formatDuration } from "../../src/core/humanize";
 import type { ComparedRun } from "../../src/extension/panels/comparison-messages";
 import type { Column } from "../shared/columns";
-import { GAINS } from "./plots";
+import { gainsFor } from "./plots";
 import { describeData, scoreOf, scoresIn } from "./cohorts";
 
 type RunColumn = Column<ComparedRun>;
@@ -21,6 +21,16 @@ function numberColumn(
   };
 }
 
+const SPEED_UP: RunColumn = {
+  ...numberColumn(
+    "speed_up",
+    "Speed-up",
+    ({ latency }) => latency && latency.before / latency.after,
+    (ratio) => `${ratio.toFixed(2)}×`,
+  ),
+  help: "The input's time for one sample over the output's, measured at the end of the run",
+};
+
 const formatDate = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 
 export function runColumns(runs: readonly ComparedRun[], front: ReadonlySet<ComparedRun>): RunColumn[] {
@@ -34,13 +44,18 @@ export function runColumns(runs: readonly ComparedRun[], front: ReadonlySet<Comp
     const known = runs.some((run) => before.value(run) !== undefined);
     return [
       numberColumn(score.id, score.title, (run) => scoreOf(run, score), score.format),
-      ...(known ? [{ ...before, help: `${score.title} before pruning` }] : []),
+      ...(known ? [{ ...before, help: `${score.title} before pruning`, csvOnly: score.relative }] : []),
     ];
   });
+  const gains = gainsFor(runs).map(({ id, title, of, format, describe }) => ({
+    ...numberColumn(id, title, of, format),
+    ...(describe && { text: describe }),
+  }));
   return [
     { id: "run", title: "Run", value: ({ name }) => name },
     ...scores,
-    ...GAINS.map(({ id, title, of, format }) => numberColumn(id, title, of, format)),
+    ...gains,
+    ...(runs.some(({ latency }) => latency) ? [SPEED_UP] : []),
     {
       id: "pareto",
       title: "Pareto",

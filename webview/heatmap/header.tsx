@@ -16,7 +16,7 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
   const analysed = sheets.some(({ layers }) => layers.some(({ tokens }) => tokens !== undefined));
   return (
     <header class="stack">
-      {sheets.map(({ facts, blendable, hasWeights }, sheet) => (
+      {sheets.map(({ facts, blendable, hasWeights, results }, sheet) => (
         <div key={sheet} class="heading">
           <h1>{titleOf(sheets, sheet)}</h1>
           <div class="actions">
@@ -38,8 +38,16 @@ export function Header({ view: { subject, sheets, trusted }, busy }: ViewProps) 
                 />
               </>
             )}
+            {results?.hasChosenRecipe && (
+              <Button
+                title="The recipe that repeats this run, with every choice made"
+                onClick={() => extension.send({ kind: "openChosenRecipe", sheet })}
+              >
+                Chosen recipe
+              </Button>
+            )}
             {trusted && blendable && (
-              <Button onClick={() => extension.send({ kind: "blend", sheet })}>Blend…</Button>
+              <Button onClick={() => extension.send({ kind: "blendRun", sheet })}>Blend…</Button>
             )}
             {trusted && (
               <IconButton

@@ -5,7 +5,16 @@ import { Icon } from "../shared/toolkit";
 import { extension } from "./extension";
 import { type Cell, gridsOf } from "./grid/cells";
 import { Grid } from "./grid/grid";
-import { describeReading, type Field, figuresOf, letterOf, type Picture, readingOf } from "./readings";
+import { formerFacts } from "./layer/facts";
+import {
+  byOrigin,
+  describeReading,
+  type Field,
+  figuresOf,
+  letterOf,
+  type Picture,
+  readingOf,
+} from "./readings";
 import type { Stateful } from "./state";
 
 interface HeatmapProps extends Stateful {
@@ -15,11 +24,6 @@ interface HeatmapProps extends Stateful {
 }
 
 export function Heatmap({ view: { sheets, stale }, picture, filling, state, change }: HeatmapProps) {
-  /** A layer that only the first run has is still drawn in the difference, and opens in that run. */
-  const addressOf = ({ sheet }: Field, layer: string) => ({
-    sheet: sheets[sheet]!.layers.some(({ name }) => name === layer) ? sheet : 0,
-    layer,
-  });
   return (
     <div class={`panes ${stale && !filling ? "stale" : ""}`}>
       {picture.fields.map((field) => (
@@ -33,8 +37,8 @@ export function Heatmap({ view: { sheets, stale }, picture, filling, state, chan
               sheet={sheets[field.sheet]!}
               selected={state.open?.layer}
               describe={(cell) => <Card sheets={sheets} picture={picture} field={field} cell={cell} />}
-              onOpen={(layer) => change({ open: addressOf(field, layer) })}
-              onNote={(layer) => extension.send({ kind: "addNote", ...addressOf(field, layer) })}
+              onOpen={(layer) => change({ open: field.addressOf(layer) })}
+              onNote={(layer) => extension.send({ kind: "addNote", ...field.addressOf(layer) })}
             />
           ))}
         </div>
@@ -56,16 +60,16 @@ function Card({
 }) {
   const { metric, difference } = picture;
   const layer = field.layers.find(({ name }) => name === cell.layer)!;
-  const inEachRun = sheets.map(({ layers }, sheet) => {
-    const own = layers.find(({ name }) => name === cell.layer);
+  const inEachRun = sheets.map((sheet, index) => {
+    const own = byOrigin(sheet).get(cell.layer);
     return [
-      letterOf(sheet),
+      letterOf(index),
       own ? describeReading(metric, readingOf(metric, own)) : "no such layer",
     ] as const;
   });
   const figures = difference
     ? [...inEachRun, [field.title, describeReading(metric, cell.reading)] as const]
-    : figuresOf(layer);
+    : [...figuresOf(layer), ...formerFacts(layer)];
   return (
     <>
       <strong>{layer.name}</strong> <span class="muted">{formatShape(layer.shape)}</span>

@@ -2,7 +2,16 @@ import type { LayerFigures, Sheet } from "../../src/extension/panels/heatmap-mes
 import type { Column } from "../shared/columns";
 import { formatShape, withSign } from "../shared/format";
 import { isMeasured, METRICS, type MetricInfo } from "./metrics";
-import { describeReading, differenceOf, letterOf, type Reading, readingOf, valueOf } from "./readings";
+import {
+  byOrigin,
+  describeReading,
+  differenceOf,
+  letterOf,
+  pairedLayers,
+  type Reading,
+  readingOf,
+  valueOf,
+} from "./readings";
 
 /** A layer, with its figures in each sheet that has it. */
 export interface LayerRow {
@@ -11,10 +20,11 @@ export interface LayerRow {
 }
 
 export function layerRows(sheets: readonly Sheet[]): LayerRow[] {
-  const byName = sheets.map(({ layers }) => new Map(layers.map((layer) => [layer.name, layer])));
-  return [...new Map(byName.flatMap((layers) => [...layers])).values()].map((layer) => ({
+  if (sheets.length === 1) return sheets[0]!.layers.map((layer) => ({ layer, inSheet: [layer] }));
+  const origins = sheets.map(byOrigin);
+  return pairedLayers(sheets).map((layer) => ({
     layer,
-    inSheet: byName.map((layers) => layers.get(layer.name)),
+    inSheet: origins.map((layers) => layers.get(layer.name)),
   }));
 }
 
@@ -65,7 +75,8 @@ export function layerColumns(sheets: readonly Sheet[]): Column<LayerRow>[] {
   );
   const targets = sheets.flatMap(({ owner }, sheet): Column<LayerRow>[] => {
     const { id, title } = suffixOf(sheet);
-    const value = ({ inSheet: { [sheet]: layer } }: LayerRow) => layer && (layer.target ?? "dense");
+    const value = ({ inSheet: { [sheet]: layer } }: LayerRow) =>
+      layer && (layer.target ?? (layer.before ? "whole" : "dense"));
     return owner.run === undefined ? [] : [{ id: `target${id}`, title: `Target${title}`, value }];
   });
   return [

@@ -34,7 +34,9 @@ export function LayerTable({ sheets, state, change }: Stateful & { sheets: reado
             class="link path"
             title={noted.has(name) ? `${name}, has a note` : name}
             data-layer={name}
-            onClick={() => change({ open: { sheet: inSheet.findIndex(Boolean), layer: name } })}
+            onClick={() =>
+              change({ open: { sheet: inSheet.findIndex(Boolean), layer: inSheet.find(Boolean)!.name } })
+            }
           >
             <bdi>
               {name} {noted.has(name) && <Icon name="note" />}

@@ -3,7 +3,7 @@ import { Banner, Choice } from "../shared/controls";
 import { Button, Checkbox } from "../shared/toolkit";
 import { extension } from "./extension";
 import { Legend } from "./grid/legend";
-import { METRICS, type MetricInfo } from "./metrics";
+import { type MetricInfo, metricsFor } from "./metrics";
 import type { PairMode, Picture } from "./readings";
 import type { Stateful } from "./state";
 
@@ -27,7 +27,10 @@ export function MetricBar({ sheets, picture, drawable, legend, state, change }: 
     <>
       <Choice
         label="Metric"
-        options={METRICS.map(({ id, short }) => ({ id, title: short }))}
+        options={metricsFor(sheets.flatMap(({ layers }) => layers)).map(({ id, short }) => ({
+          id,
+          title: short,
+        }))}
         chosen={metric.id}
         onChoose={(id) => change({ metric: id })}
       />
@@ -79,7 +82,7 @@ export function Unmeasured({ view, metric, busy }: { view: HeatmapView; metric: 
       </Banner>
     );
   }
-  const measure = runnable && id !== "weights" && (
+  const measure = runnable && id !== "weights" && id !== "removed" && (
     <Button
       appearance="primary"
       disabled={busy}

@@ -1,12 +1,12 @@
 import type { LayerFigures, Metric } from "../../src/extension/panels/heatmap-messages";
 import { formatCompact, formatExact, formatWhole } from "../shared/format";
 
-export type MetricId = Metric | "sparsity" | "weights";
+export type MetricId = Metric | "sparsity" | "removed" | "weights";
 
 export interface MetricInfo {
   id: MetricId;
   title: string;
-  /** For the picker, where all six must fit a narrow panel. */
+  /** For the picker, where all must fit a narrow panel. */
   short: string;
   unit: string;
   /** Follows the title and a colon. */
@@ -29,6 +29,8 @@ export const PERCENT = {
     `${formatCompact(Number((100 * share).toPrecision(Math.abs(share) < 0.01 ? 2 : 3)))}%`,
   exact: (share: number) => `${formatExact(100 * share)}%`,
 };
+
+const sizeOf = ([rows, columns]: LayerFigures["shape"]) => rows * columns;
 
 export const METRICS: readonly MetricInfo[] = [
   {
@@ -86,13 +88,25 @@ export const METRICS: readonly MetricInfo[] = [
     ...PERCENT,
   },
   {
+    id: "removed",
+    title: "Removed",
+    short: "Removed",
+    unit: "share of the input's weights",
+    meaning: "how many of the layer's weights are gone or zero, padding among them.",
+    log: false,
+    domain: { low: 0, high: 1 },
+    value: ({ shape, sparsity = 0, before }) =>
+      before && 1 - ((1 - sparsity) * sizeOf(shape)) / sizeOf(before.shape),
+    ...PERCENT,
+  },
+  {
     id: "weights",
     title: "Size",
     short: "Size",
     unit: "weights",
     meaning: "how many weights the layer has. Larger layers have more to give.",
     log: true,
-    value: ({ shape: [rows, columns] }) => rows * columns,
+    value: ({ shape }) => sizeOf(shape),
     compact: formatCompact,
     exact: formatWhole,
   },
@@ -103,10 +117,20 @@ export const metricOf = (id: MetricId): MetricInfo => METRICS.find((metric) => m
 export const isMeasured = (metric: MetricInfo, layers: readonly LayerFigures[]): boolean =>
   layers.some((layer) => metric.value(layer) !== undefined);
 
+/** Nothing but a run that removed units can say what was removed. */
+export const metricsFor = (layers: readonly LayerFigures[]): MetricInfo[] =>
+  METRICS.filter((metric) => metric.id !== "removed" || isMeasured(metric, layers));
+
 /** A sparsity that quantisation can give by chance, and that says nothing. */
 const CHANCE_ZEROS = 0.01;
 
-const MOST_TELLING_FIRST = ["reconstruction-error", "hessian-trace", "gram-trace", "entropy"] as const;
+const MOST_TELLING_FIRST = [
+  "removed",
+  "reconstruction-error",
+  "hessian-trace",
+  "gram-trace",
+  "entropy",
+] as const;
 
 /** What to show until the user chooses: the most telling metric that is there or on its way. */
 export function defaultMetric(layers: readonly LayerFigures[], coming: readonly MetricId[]): MetricId {

@@ -1,5 +1,5 @@
 import { useMemo } from "preact/hooks";
-import type { HeatmapView } from "../../src/extension/panels/heatmap-messages";
+import type { HeatmapView, Sheet } from "../../src/extension/panels/heatmap-messages";
 import { sortRows } from "../shared/columns";
 import { Choice } from "../shared/controls";
 import { csvFile, pngFile } from "../shared/exports";
@@ -14,19 +14,24 @@ import { Heatmap } from "./heatmap";
 import { layerColumns, layerRows } from "./layer-columns";
 import { LayerTable } from "./layer-table";
 import { MetricBar, Unmeasured } from "./metric-bar";
-import { defaultMetric, isMeasured, type MetricId, metricOf } from "./metrics";
+import { defaultMetric, isMeasured, type MetricId, metricOf, metricsFor } from "./metrics";
 import { profileOf } from "./profile";
 import { pictureOf } from "./readings";
+import { RunResults } from "./results/results";
 import { Rounds } from "./rounds";
 import type { Stateful, Tab } from "./state";
 import { Summary } from "./summary";
 
 const TABS: { id: Tab; title: string }[] = [
+  { id: "results", title: "Results" },
   { id: "heatmap", title: "Heatmap" },
   { id: "depth", title: "Depth" },
   { id: "table", title: "Table" },
   { id: "rounds", title: "Rounds" },
 ];
+
+const offers = ({ results, rounds }: Sheet, tab: Tab) =>
+  tab === "results" ? results !== undefined : tab !== "rounds" || rounds.length > 0;
 
 interface OverviewProps extends Stateful {
   view: HeatmapView;
@@ -39,7 +44,8 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
   const { sheets } = view;
   const theme = useTheme();
   const layers = sheets.flatMap((sheet) => sheet.layers);
-  const metric = metricOf(state.metric ?? defaultMetric(layers, coming));
+  const metric =
+    metricsFor(layers).find(({ id }) => id === state.metric) ?? metricOf(defaultMetric(layers, coming));
   const log = state.log[metric.id] ?? metric.log;
   const parts = [...new Set(layers.map(partOf))];
   const part = parts.find((id) => id === state.part) ?? parts[0]!;
@@ -51,8 +57,10 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
     return pictureOf(drawn, metric, { mode: state.mode, log, dark: theme.dark });
   }, [sheets, part, metric, state.mode, log, theme]);
   const profile = useMemo(() => profileOf(picture), [picture]);
-  const tabs = TABS.filter(({ id }) => id !== "rounds" || sheets.some(({ rounds }) => rounds.length > 0));
-  const tab = tabs.some(({ id }) => id === state.tab) ? state.tab : "heatmap";
+  const tabs = TABS.filter(({ id }) => sheets.some((sheet) => offers(sheet, id)));
+  // What removal did shows in widths and sizes, more than layer by layer.
+  const usualTab = sheets.some(({ results }) => results?.widths.length) ? "results" : "heatmap";
+  const tab = tabs.find(({ id }) => id === state.tab)?.id ?? usualTab;
   const charted = tab === "heatmap" || tab === "depth";
   const filling = coming.includes(metric.id);
   const drawable = filling || isMeasured(metric, layers);
@@ -76,8 +84,12 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
     <>
       <div class="tab-bar">
         <Choice label="View" look="tabs" options={tabs} chosen={tab} onChoose={(id) => change({ tab: id })} />
-        <ExportButton format="PNG" onClick={() => void exportPng()} />
-        <ExportButton format="CSV" onClick={exportCsv} />
+        {tab !== "results" && (
+          <>
+            <ExportButton format="PNG" onClick={() => void exportPng()} />
+            <ExportButton format="CSV" onClick={exportCsv} />
+          </>
+        )}
       </div>
       {charted && (
         <>
@@ -114,6 +126,7 @@ export function Overview({ view, coming, state, change }: OverviewProps) {
       {charted && drawable && !filling && (
         <Summary sheets={sheets} picture={picture} onOpen={(open) => change({ open })} />
       )}
+      {tab === "results" && <RunResults sheets={sheets} />}
       {tab === "table" && <LayerTable sheets={sheets} state={state} change={change} />}
       {tab === "rounds" && <Rounds sheets={sheets} state={state} change={change} />}
     </>

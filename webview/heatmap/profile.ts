@@ -1,5 +1,5 @@
 import { groupBy } from "../../src/core/collections";
-import type { LayerAddress, LayerFigures } from "../../src/extension/panels/heatmap-messages";
+import type { LayerFigures } from "../../src/extension/panels/heatmap-messages";
 import type { PlotSpec, Point, Series } from "../shared/plot-spec";
 import { layoutOf, shortRole } from "./grid/layout";
 import { describeReading, type Field, letterOf, type Picture } from "./readings";
@@ -17,10 +17,10 @@ function merged(series: readonly Series[]): Series[] {
 
 /** A metric across depth: a line for each projection, or one through all the layers of a model with no blocks. */
 export function profileOf({ metric, fields, scale, difference, compact }: Picture): PlotSpec {
-  function pointsOf({ read, sheet }: Field, layer: LayerFigures | undefined, x: number): Point[] {
+  function pointsOf({ read, addressOf }: Field, layer: LayerFigures | undefined, x: number): Point[] {
     const reading = layer && read(layer);
     if (!layer || typeof reading !== "object") return [];
-    const key = JSON.stringify({ sheet, layer: layer.name } satisfies LayerAddress);
+    const key = JSON.stringify(addressOf(layer.name));
     const tip = `${layer.name}\n${describeReading(metric, reading)}`;
     return [{ x, y: reading.value, stderr: reading.stderr, tip, key }];
   }

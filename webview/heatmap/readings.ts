@@ -1,4 +1,4 @@
-import type { LayerFigures, Sheet } from "../../src/extension/panels/heatmap-messages";
+import type { LayerAddress, LayerFigures, Sheet } from "../../src/extension/panels/heatmap-messages";
 import { diverging, VIRIDIS } from "../shared/colour";
 import { withSign } from "../shared/format";
 import { type Scale, scaleAroundZero, scaleOver } from "../shared/scale";
@@ -12,9 +12,12 @@ export type PairMode = "side-by-side" | "difference";
 /** One metric over one set of layers: what a grid, or a family of lines, draws. */
 export interface Field {
   title: string;
-  /** The sheet that its layers open in. */
+  /** The sheet whose notes it shows. */
   sheet: number;
   layers: readonly LayerFigures[];
+  removedBlocks?: readonly number[];
+  /** Where one of its layers opens. */
+  addressOf(layer: string): LayerAddress;
   read(layer: LayerFigures): Reading;
 }
 
@@ -41,13 +44,28 @@ export const letterOf = (sheet: number): string => "AB".charAt(sheet);
 export const titleOf = (sheets: readonly Sheet[], index: number): string =>
   sheets.length > 1 ? `${letterOf(index)}: ${sheets[index]!.title}` : sheets[index]!.title;
 
+/** Removing blocks or experts renumbers the rest, so two runs' layers are paired by their names in the input. */
+export const originOf = ({ name, before }: LayerFigures): string => before?.name ?? name;
+
+export const byOrigin = ({ layers }: Sheet): Map<string, LayerFigures> =>
+  new Map(layers.map((layer) => [originOf(layer), layer]));
+
+/** The layers that any of the sheets has, under their names in the input. */
+export const pairedLayers = (sheets: readonly Sheet[]): LayerFigures[] =>
+  [...new Map(sheets.flatMap((sheet) => [...byOrigin(sheet)]))].map(([name, layer]) => ({ ...layer, name }));
+
 /** B − A. Errors of independent estimates add in quadrature. */
 export function differenceOf(sheets: readonly Sheet[], metric: MetricInfo): Field {
-  const [before, after] = sheets.map(({ layers }) => new Map(layers.map((layer) => [layer.name, layer])));
+  const [before, after] = sheets.map(byOrigin);
   return {
     title: "B − A",
     sheet: 1,
-    layers: [...new Map([...before!, ...after!]).values()],
+    layers: pairedLayers(sheets),
+    removedBlocks: sheets[0]!.removedBlocks?.filter((block) => sheets[1]!.removedBlocks?.includes(block)),
+    addressOf: (origin) =>
+      after!.has(origin)
+        ? { sheet: 1, layer: after!.get(origin)!.name }
+        : { sheet: 0, layer: before!.get(origin)!.name },
     read({ name }) {
       const [a, b] = [before!.get(name), after!.get(name)].map((layer) =>
         layer ? readingOf(metric, layer) : "unmeasured",
@@ -60,10 +78,12 @@ export function differenceOf(sheets: readonly Sheet[], metric: MetricInfo): Fiel
 }
 
 export const fieldsOf = (sheets: readonly Sheet[], metric: MetricInfo): Field[] =>
-  sheets.map(({ layers }, sheet) => ({
+  sheets.map(({ layers, removedBlocks }, sheet) => ({
     title: titleOf(sheets, sheet),
     sheet,
     layers,
+    removedBlocks,
+    addressOf: (layer) => ({ sheet, layer }),
     read: (layer) => readingOf(metric, layer),
   }));
 

@@ -3,12 +3,12 @@ import type { Sort } from "../shared/columns";
 import type { MetricId } from "./metrics";
 import type { PairMode } from "./readings";
 
-export type Tab = "heatmap" | "depth" | "table" | "rounds";
+export type Tab = "results" | "heatmap" | "depth" | "table" | "rounds";
 
 /** The user's choices. The extension reads `subject` to restore the panel after a reload. */
 export interface State {
   subject?: Subject;
-  tab: Tab;
+  tab?: Tab;
   metric?: MetricId;
   log: Partial<Record<MetricId, boolean>>;
   mode: PairMode;
@@ -19,7 +19,7 @@ export interface State {
   open?: LayerAddress;
 }
 
-export const INITIAL_STATE: State = { tab: "heatmap", log: {}, mode: "side-by-side", filter: "" };
+export const INITIAL_STATE: State = { log: {}, mode: "side-by-side", filter: "" };
 
 export interface Stateful {
   state: State;

@@ -12,7 +12,6 @@ interface SummaryProps {
 /** The layers at either end of the scale, and how the figures came about. */
 export function Summary({ sheets, picture: { metric, fields, compact }, onOpen }: SummaryProps) {
   const provenance = new Set(sheets.map((sheet) => new Map(Object.entries(sheet.provenance)).get(metric.id)));
-  const { sheet } = fields[0]!;
   const order = fields.length === 1 && metric.id !== "weights" ? ranked(fields[0]!) : [];
   const ends = { Highest: order.slice(0, EXTREMES), Lowest: order.slice(-EXTREMES).reverse() };
   const worthListing =
@@ -25,7 +24,7 @@ export function Summary({ sheets, picture: { metric, fields, compact }, onOpen }
             <div key={title}>
               <h2>{title}</h2>
               {layers.map(({ name, value }) => (
-                <button key={name} onClick={() => onOpen({ sheet, layer: name })}>
+                <button key={name} onClick={() => onOpen(fields[0]!.addressOf(name))}>
                   <span class="link path">
                     <bdi>{name}</bdi>
                   </span>

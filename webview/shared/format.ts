@@ -17,3 +17,15 @@ export const formatWhole = (count: number): string => count.toLocaleString("en-U
 export const formatShape = (shape: readonly number[]): string => shape.join(" × ");
 
 export const withSign = (value: number, text: string): string => (value > 0 ? `+${text}` : text);
+
+/** Breaks text into lines that fit, at a bracket if that will do. A word that is too long keeps a line to itself. */
+export function wrapped(text: string, fits: (line: string) => boolean): string[] {
+  const phrases = text.split(/ (?=\()/).flatMap((phrase) => (fits(phrase) ? phrase : phrase.split(" ")));
+  const lines: string[] = [];
+  for (const phrase of phrases) {
+    const joined = lines.length > 0 && `${lines.at(-1)} ${phrase}`;
+    if (joined && fits(joined)) lines[lines.length - 1] = joined;
+    else lines.push(phrase);
+  }
+  return lines;
+}

@@ -1,5 +1,12 @@
-import type { ChartConfiguration, ChartDataset, PointStyle, Tick } from "chart.js";
-import { formatCompact } from "./format";
+import type {
+  CartesianScaleOptions,
+  ChartConfiguration,
+  ChartDataset,
+  PointStyle,
+  Scale,
+  Tick,
+} from "chart.js";
+import { formatCompact, wrapped } from "./format";
 import { annotations } from "./plot-annotations";
 import type { Axis, PlotSpec, Point, Series } from "./plot-spec";
 import { seriesColour, type Theme } from "./theme";
@@ -42,6 +49,15 @@ function axisOf(
     max,
     offset: false,
     title: { display: true, text: title, color: theme.muted },
+    // chart.js would let a title that is longer than its axis run off the canvas.
+    beforeFit(scale: Scale) {
+      scale.ctx.font = `11px ${theme.font}`;
+      const room = scale.isHorizontal() ? scale.maxWidth : scale.maxHeight;
+      (scale.options as CartesianScaleOptions).title.text = wrapped(
+        title,
+        (line) => scale.ctx.measureText(line).width <= room,
+      );
+    },
     grid: {
       offset: false,
       color: ({ tick }: { tick?: { label?: unknown } }) => (tick?.label ? theme.grid : "#0000"),

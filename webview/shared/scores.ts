@@ -5,15 +5,17 @@ export interface ScoreInfo {
   id: keyof Score;
   title: string;
   lowerIsBetter: boolean;
+  /** Taken against the input, which so has no score of its own to show. */
+  relative?: boolean;
   format(value: number): string;
 }
 
 export const SCORES: readonly ScoreInfo[] = [
   { id: "perplexity", title: "Perplexity", lowerIsBetter: true, format: formatNumber },
   { id: "accuracy", title: "Accuracy", lowerIsBetter: false, format: formatShare },
-  { id: "agreement", title: "Agreement", lowerIsBetter: false, format: formatShare },
-  { id: "klDivergence", title: "KL divergence", lowerIsBetter: true, format: formatNumber },
-  { id: "similarity", title: "Similarity", lowerIsBetter: false, format: formatNumber },
+  { id: "agreement", title: "Agreement", lowerIsBetter: false, relative: true, format: formatShare },
+  { id: "klDivergence", title: "KL divergence", lowerIsBetter: true, relative: true, format: formatNumber },
+  { id: "similarity", title: "Similarity", lowerIsBetter: false, relative: true, format: formatNumber },
 ];
 
 /** The items that no other beats or equals on every aim while beating on one. Higher aims are better. */

@@ -3,7 +3,7 @@ import * as vscode from "vscode";
 import type { ConfigReport } from "../../jobs/config";
 import { LiveReports } from "../documents/live-reports";
 import { documentationOf, hintAt, rangeOf, topLens } from "../documents/presentation";
-import { describeRun } from "../runs/run";
+import { describeRun } from "../runs/wording";
 import type { Services } from "../services";
 import { withoutIcons } from "../ui/plain-text";
 import { isModelConfig } from "../workspace/model-files";

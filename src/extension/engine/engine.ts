@@ -19,7 +19,7 @@ export class Engine implements vscode.Disposable {
   private readonly changed = new vscode.EventEmitter<"jobs" | "progress">();
   /** A job was added, made progress or ended. */
   readonly onDidChange = this.changed.event;
-  /** A job was added or ended. */
+  /** A job was added, began to train or ended. */
   readonly onDidChangeJobs: vscode.Event<void> = (listener) =>
     this.onDidChange((what) => what === "jobs" && listener());
 
@@ -52,7 +52,7 @@ export class Engine implements vscode.Disposable {
       const worker = await this.newWorker();
       const started = performance.now();
       const hear = (event: JobEvent) => {
-        if (event.kind === "progress") report(event);
+        if (event.kind === "progress" || event.kind === "curve") report(event);
         else if (event.kind === "info") this.log.info(event.message);
         else if (event.kind === "warning") this.log.warn(event.message);
         onEvent?.(event);

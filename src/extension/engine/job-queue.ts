@@ -1,3 +1,4 @@
+import type { CurvePoint } from "../../core/reporter";
 import { Cancelled } from "../../worker/client";
 import type { JobEvent } from "../../worker/protocol";
 
@@ -8,10 +9,14 @@ export interface QueuedJob {
   /** Where it will write, if it does. */
   readonly output?: string;
   readonly progress?: Progress;
+  /** Empty unless it trains. */
+  readonly curves: readonly CurvePoint[];
   cancel(): void;
 }
 
-export type Work<Result> = (signal: AbortSignal, report: (progress: Progress) => void) => Promise<Result>;
+type News = Extract<JobEvent, { kind: "progress" | "curve" }>;
+
+export type Work<Result> = (signal: AbortSignal, report: (news: News) => void) => Promise<Result>;
 
 /** Runs jobs one at a time, in order. A job that is still waiting leaves at once when cancelled. */
 export class JobQueue {
@@ -34,6 +39,7 @@ export class JobQueue {
       title,
       output,
       progress: undefined as Progress | undefined,
+      curves: [] as CurvePoint[],
       cancel: () => own.abort(),
       start() {},
     };
@@ -46,9 +52,10 @@ export class JobQueue {
     try {
       await turn;
       if (signal.aborted) throw new Cancelled("Cancelled.");
-      return await work(signal, (progress) => {
-        job.progress = progress;
-        this.onChange("progress");
+      return await work(signal, (news) => {
+        if (news.kind === "curve") job.curves.push(news.point);
+        else job.progress = news;
+        this.onChange(news.kind === "curve" && job.curves.length === 1 ? "jobs" : "progress");
       });
     } finally {
       this.entries.splice(this.entries.indexOf(job), 1);

@@ -2,13 +2,14 @@ import path from "node:path";
 import * as vscode from "vscode";
 import { UserError } from "../../core/errors";
 import { RECORD_NAME } from "../../jobs/run-record";
+import { MODEL_SUFFIX } from "../../models/suffixes";
 import type { Services } from "../services";
 import { displayPath } from "../workspace/folders";
 import { currentLine, type Link, linksIn } from "./links";
 import { NOTEBOOK_GLOB } from "./store";
 
 const isRun = ({ file }: Link) => file.endsWith(RECORD_NAME);
-const isModel = ({ file }: Link) => path.basename(file) === "config.json" || /\.(gguf|onnx)$/i.test(file);
+const isModel = ({ file }: Link) => path.basename(file) === "config.json" || MODEL_SUFFIX.test(file);
 
 /** In the editor, a note's links to runs, layers and config lines open those, and not the raw files. */
 export function registerNoteLinks(services: Services): void {

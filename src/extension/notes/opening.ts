@@ -1,7 +1,8 @@
 import path from "node:path";
-import { formatBytes, formatDuration, formatShare } from "../../core/humanize";
+import { formatDuration, formatShare } from "../../core/humanize";
 import { recipeFromRequest } from "../../jobs/recipes/write";
-import { type Run, scoreChanges } from "../runs/run";
+import type { Run } from "../runs/run";
+import { costFigures, fateOf, scoreFigures } from "../runs/wording";
 import { escapeMarkdown } from "../ui/plain-text";
 import { mainFileOf, modelName } from "../workspace/model-files";
 import { linkTo } from "./links";
@@ -13,13 +14,17 @@ export const modelOpening = (note: string, model: string): string =>
 
 /** The recipe and results in full, so that the note still makes sense once the run is deleted. */
 export function runOpening(note: string, { path: file, name, record }: Run): string {
-  const { input, output } = record;
+  const { input, structure, steps } = record;
+  const fate = structure ? fateOf(steps) : "zeros";
   const rows = [
     ["", "Before", "After"],
-    ...scoreChanges(record).map(({ name, before, after }) => [name, before ?? "", after]),
-    ["size on disk", formatBytes(input.bytes), formatBytes(output.bytes)],
-    ["zeros in prunable layers", "", formatShare(record.sparsity)],
-    ["zeros in the whole model", "", formatShare(record.modelSparsity)],
+    ...[...scoreFigures(record), ...costFigures(record)].map(({ name, before = "", after }) => [
+      name,
+      before,
+      after,
+    ]),
+    [`${fate} in prunable layers`, "", formatShare(record.sparsity)],
+    [`${fate} in the whole model`, "", formatShare(record.modelSparsity)],
   ];
   const when = escapeMarkdown(record.createdAt.slice(0, 10));
   return [

@@ -1,6 +1,6 @@
 import * as vscode from "vscode";
 import { requireTrust } from "../commands";
-import { describeRun } from "../runs/run";
+import { describeRun } from "../runs/wording";
 import type { Services } from "../services";
 import { enter, pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";

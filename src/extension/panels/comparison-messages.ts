@@ -6,7 +6,7 @@ export type { DataSummary, Score };
 /** A run's record without its layers. */
 export interface ComparedRun extends Pick<
   RunRecord,
-  "createdAt" | "input" | "output" | "sparsity" | "evaluation" | "seconds" | "curves"
+  "createdAt" | "input" | "output" | "sparsity" | "evaluation" | "seconds" | "curves" | "latency"
 > {
   /** The record's path. */
   record: string;
@@ -14,6 +14,8 @@ export interface ComparedRun extends Pick<
   modelName: string;
   methods: string;
   targets: string;
+  /** What became of the weights that `sparsity` counts, such as "sparse" or "removed". */
+  fate: string;
 }
 
 export interface ComparisonView {

@@ -1,22 +1,23 @@
 import * as vscode from "vscode";
 import type { Run } from "../runs/run";
+import { fateOf, methodsOf, targetsOf } from "../runs/wording";
 import type { Services } from "../services";
 import { modelName } from "../workspace/model-files";
 import type { ComparedRun, FromComparison, ToComparison } from "./comparison-messages";
 import type { Heatmaps } from "./heatmaps";
 import { coalesced, saveFile } from "./page";
-import { methodsOf, targetsOf } from "./sheets";
 import { SinglePanel } from "./single-panel";
 
 function compared({ path, name, record }: Run): ComparedRun {
-  const { createdAt, input, output, sparsity, evaluation, seconds, curves } = record;
+  const { createdAt, input, output, sparsity, evaluation, seconds, curves, latency } = record;
   const names = {
     name,
     modelName: modelName(input.path),
     methods: methodsOf(record),
     targets: targetsOf(record),
+    fate: fateOf(record.steps),
   };
-  return { record: path, ...names, createdAt, input, output, sparsity, evaluation, seconds, curves };
+  return { record: path, ...names, createdAt, input, output, sparsity, evaluation, seconds, curves, latency };
 }
 
 /** The one panel in which runs are compared. It keeps up as runs are made and deleted. */

@@ -2,6 +2,7 @@ import type { Explanation } from "../../core/errors";
 import type { LayerReport, LayerSummary, NeuronStates, PrunedLayer } from "../../jobs/reports";
 import type { Metric } from "../../jobs/requests";
 import type { LayerActivity, Region, Tile, WeightSummary } from "../../jobs/views/reports";
+import type { Results } from "./results-messages";
 import type { SaveFile } from "./shared-messages";
 
 export type { LayerActivity, Metric, Region, Tile, WeightSummary };
@@ -27,7 +28,11 @@ export interface Sheet {
   facts: string[];
   /** What notes and layer targets attach to. */
   owner: { model: string; run?: string };
+  /** A run's layers keep the blocks and roles that they had in its input. */
   layers: LayerFigures[];
+  removedBlocks?: number[];
+  /** For a run. */
+  results?: Results;
   /** How a metric was measured, as a sentence. */
   provenance: Partial<Record<Metric, string>>;
   rounds: Round[];
@@ -83,7 +88,7 @@ export type FromHeatmap =
   | { kind: "measure"; metric: Metric | "sparsity" }
   | { kind: "cancel" }
   | { kind: "prune" }
-  | { kind: "blend"; sheet: number }
+  | { kind: "blendRun" | "diffConfig" | "openChosenRecipe"; sheet: number }
   | { kind: "addNote"; sheet: number; layer?: string }
   | ({ kind: "openNote" } & LayerAddress)
   | ({ kind: "setTarget"; target?: string } & LayerAddress)

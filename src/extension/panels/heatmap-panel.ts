@@ -1,5 +1,6 @@
 import path from "node:path";
 import * as vscode from "vscode";
+import { isHubAddress } from "../../hub/reference";
 import type { Metric } from "../../jobs/requests";
 import type { Services } from "../services";
 import { mainFileOf } from "../workspace/model-files";
@@ -100,7 +101,7 @@ export class HeatmapPanel {
 
   /** Looks again when anything beside these files changes, so that stale figures are marked at once. */
   private watch(files: readonly string[]): void {
-    const folders = new Set(files.map((file) => path.dirname(file)));
+    const folders = new Set(files.filter((file) => !isHubAddress(file)).map((file) => path.dirname(file)));
     for (const [folder, watcher] of this.watchers) if (!folders.has(folder)) watcher.dispose();
     const watcherOn = (folder: string) => {
       const watcher = vscode.workspace.createFileSystemWatcher(new vscode.RelativePattern(folder, "*"));
@@ -132,17 +133,19 @@ export class HeatmapPanel {
         return this.analyses.cancel(this.model!);
       case "prune":
         return run("sparselens.prune", this.model);
-      case "blend":
-        return run("sparselens.blendRun", ownerOf(message).run);
+      case "blendRun":
+      case "diffConfig":
+      case "openChosenRecipe":
+        return run(`sparselens.${message.kind}`, ownerOf(message).run);
       case "addNote":
       case "openNote":
         return run(`sparselens.${message.kind}`, { ...ownerOf(message), layer: message.layer });
-      case "setTarget":
-        return run("sparselens.setLayerTarget", {
-          model: ownerOf(message).model,
-          layer: message.layer,
-          target: message.target,
-        });
+      case "setTarget": {
+        // The recipe is the input's, where the layer may have another name.
+        const { owner, layers } = this.sources[message.sheet]!.sheet;
+        const layer = layers.find(({ name }) => name === message.layer)?.before?.name ?? message.layer;
+        return run("sparselens.setLayerTarget", { model: owner.model, layer, target: message.target });
+      }
       case "saveFile":
         return saveFile(message, this.sources[0]!.weights);
     }

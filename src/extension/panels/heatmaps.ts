@@ -6,6 +6,7 @@ import { modelAt, modelName } from "../workspace/model-files";
 import type { Analyses } from "./analyses";
 import type { Subject } from "./heatmap-messages";
 import { HeatmapPanel } from "./heatmap-panel";
+import { besideActiveEditor } from "./page";
 
 export const HEATMAP = "sparselens.heatmap";
 
@@ -84,6 +85,3 @@ export class Heatmaps implements vscode.WebviewPanelSerializer, vscode.CustomRea
     heatmap.show(subject);
   }
 }
-
-const besideActiveEditor = () =>
-  vscode.window.tabGroups.activeTabGroup.activeTab ? vscode.ViewColumn.Beside : vscode.ViewColumn.Active;

@@ -6,7 +6,7 @@ import { displayPath, homeOf } from "../workspace/folders";
 import type { SaveFile } from "./shared-messages";
 
 /** A folder of webview/. */
-export type PageName = "heatmap" | "comparison" | "preferences";
+export type PageName = "heatmap" | "comparison" | "preferences" | "training";
 
 /** Gives a panel its bundle, under a policy that allows nothing else. The page itself holds no data. */
 export function loadPage(panel: vscode.WebviewPanel, { context }: Services, name: PageName): void {
@@ -33,6 +33,9 @@ export function loadPage(panel: vscode.WebviewPanel, { context }: Services, name
       <body><script nonce="${nonce}" src="${uriOf("js")}"></script></body>
     </html>`;
 }
+
+export const besideActiveEditor = (): vscode.ViewColumn =>
+  vscode.window.tabGroups.activeTabGroup.activeTab ? vscode.ViewColumn.Beside : vscode.ViewColumn.Active;
 
 /** Hands a panel's messages to `handle`, and shows what that throws. */
 export function onMessage<Message>(

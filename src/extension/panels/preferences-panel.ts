@@ -1,6 +1,7 @@
 import path from "node:path";
 import * as vscode from "vscode";
 import { UserError } from "../../core/errors";
+import { suffixOf } from "../../models/suffixes";
 import { Cancelled } from "../../worker/client";
 import type { JobEvent } from "../../worker/protocol";
 import type { Run } from "../runs/run";
@@ -103,10 +104,7 @@ export class PreferencesPanel extends SinglePanel<ToPreferences, FromPreferences
       model: output,
       steps: [{ method: "mosp-blend", options: { preference: preference.join() } }],
       evaluation: record.request.evaluation,
-      out: unusedPath(
-        path.join(settings.outputFolder(output), name),
-        record.output.format === "hf" ? "" : path.extname(output),
-      ),
+      out: unusedPath(path.join(settings.outputFolder(output), name), suffixOf(record.output.format)),
       resources: settings.resources(),
     });
   }

@@ -8,16 +8,18 @@ import { ComparisonPanel } from "./comparison-panel";
 import { HEATMAP, Heatmaps } from "./heatmaps";
 import { PreferencesPanel } from "./preferences-panel";
 import { isBlendable } from "./sheets";
+import { TrainingPanel } from "./training-panel";
 
 /** Menus pass their selection where a link passes a layer's name. */
 const layerIn = (argument: unknown) => (typeof argument === "string" ? argument : undefined);
 
 export function registerPanels(services: Services): void {
-  const { context, commands, models, data, runs } = services;
+  const { context, commands, engine, models, data, runs } = services;
   const analyses = new Analyses(services);
   const heatmaps = new Heatmaps(services, analyses);
   const comparison = new ComparisonPanel(services, heatmaps);
   const preferences = new PreferencesPanel(services);
+  const training = new TrainingPanel(services);
 
   commands.register("sparselens.showLayers", async (argument: ModelArgument, layer?: unknown) => {
     heatmaps.show({ kind: "model", model: await models.choose(argument) }, layerIn(layer));
@@ -40,9 +42,11 @@ export function registerPanels(services: Services): void {
     requireTrust();
     await preferences.show(await runs.choose(argument, isBlendable));
   });
+  commands.register("sparselens.showTraining", () => training.show());
 
   context.subscriptions.push(
     analyses,
+    engine.onDidChange(() => training.follow()),
     vscode.window.registerWebviewPanelSerializer(HEATMAP, heatmaps),
     vscode.window.registerWebviewPanelSerializer(comparison.viewType, comparison),
     vscode.window.registerWebviewPanelSerializer(preferences.viewType, preferences),

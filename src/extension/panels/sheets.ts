@@ -5,10 +5,19 @@ import { formatBytes, formatCount, formatShare, plural } from "../../core/humani
 import { sizeOf } from "../../core/tensor";
 import type { DataOptions } from "../../data/dataset";
 import type { Analysis, DataSummary, Inspection, LayerReport, RunRecord } from "../../jobs/reports";
-import { describeRun, type Run } from "../runs/run";
+import type { Run } from "../runs/run";
+import {
+  describeFigure,
+  describeShare,
+  methodsOf,
+  scoreFigures,
+  shortTarget,
+  targetsOf,
+} from "../runs/wording";
 import { modelName } from "../workspace/model-files";
 import type { CachedAnalysis } from "./analysis-cache";
 import type { LayerFigures, Round, Sheet } from "./heatmap-messages";
+import { removedBlocks, resultsOf } from "./results";
 import { digestOf } from "./stamps";
 
 /** A layer's activity is measured unasked if the whole model takes fewer multiplications: about a second. */
@@ -41,13 +50,6 @@ export interface Source {
   data?: DataOptions;
 }
 
-const describeTarget = (target: string) => (target.includes(":") ? target : formatShare(Number(target)));
-
-export const methodsOf = ({ steps }: RunRecord): string => steps.map(({ method }) => method).join(" + ");
-
-export const targetsOf = ({ steps }: RunRecord): string =>
-  steps.flatMap(({ target }) => (target ? describeTarget(target) : [])).join(" + ");
-
 export const isBlendable = ({ steps, calibration }: RunRecord): boolean =>
   steps.at(-1)?.method === "mosp" && (calibration?.files.length ?? 0) > 1;
 
@@ -65,7 +67,7 @@ function provenanceOf({ data, preview, hessian }: Partial<Analysis>): Sheet["pro
     "hessian-trace":
       hessian && `Estimated with ${plural(hessian.probes, "probe")} on ${on}. Bars are one standard error.`,
     "reconstruction-error": preview
-      ? `A preview of ${preview.method} at ${describeTarget(preview.target)}, on ${on}.`
+      ? `A preview of ${preview.method} at ${shortTarget(preview.target)}, on ${on}.`
       : `Measured on ${on}.`,
   };
 }
@@ -129,17 +131,26 @@ export function staleness({
 }
 
 /** `revision` is undefined if the run's output is gone. */
-export function runSource({ path: file, name, output, record }: Run, revision: string | undefined): Source {
+export function runSource(run: Run, revision: string | undefined): Source {
+  const { path: file, name, output, record } = run;
   const data = sameSamples(record.request.data, record.calibration);
   const sheet = {
     title: name,
     facts: [
       `${methodsOf(record)} ${targetsOf(record)} of ${modelName(record.input.path)}`,
-      describeRun(record),
+      describeShare(record),
+      ...scoreFigures(record).map(describeFigure),
       formatBytes(record.output.bytes),
     ],
     owner: { model: record.input.path, run: file },
-    layers: record.layers,
+    layers: record.layers.map((layer) => ({
+      ...layer,
+      ...layer.before,
+      name: layer.name,
+      shape: layer.shape,
+    })),
+    removedBlocks: removedBlocks(record),
+    results: resultsOf(run),
     provenance: provenanceOf({ data: record.calibration }),
     rounds: record.steps.flatMap(({ details }) =>
       Array.isArray(details?.rounds) ? (details.rounds as Round[]) : [],

@@ -1,6 +1,6 @@
 import * as vscode from "vscode";
 import type { Services } from "../services";
-import { loadPage, onMessage, type PageName } from "./page";
+import { besideActiveEditor, loadPage, onMessage, type PageName } from "./page";
 
 /** A kind of panel of which one at most is open. */
 export abstract class SinglePanel<Sent, Received, State> implements vscode.WebviewPanelSerializer<
@@ -27,9 +27,14 @@ export abstract class SinglePanel<Sent, Received, State> implements vscode.Webvi
   /** What it returns is disposed of when the panel closes. */
   protected abstract whileOpen(): vscode.Disposable;
 
-  protected open(title: string): void {
-    if (this.panel) Object.assign(this.panel, { title }).reveal();
-    else this.adopt(vscode.window.createWebviewPanel(this.viewType, title, vscode.ViewColumn.Active));
+  /** Opened `beside`, it leaves the focus where it is. */
+  protected open(title: string, { beside = false } = {}): void {
+    const place = {
+      viewColumn: beside ? besideActiveEditor() : vscode.ViewColumn.Active,
+      preserveFocus: beside,
+    };
+    if (this.panel) Object.assign(this.panel, { title }).reveal(undefined, beside);
+    else this.adopt(vscode.window.createWebviewPanel(this.viewType, title, place));
   }
 
   protected post(message: Sent): void {

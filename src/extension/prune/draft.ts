@@ -1,9 +1,10 @@
-import path from "node:path";
 import type { DataOptions } from "../../data/dataset";
 import type { MethodSummary } from "../../jobs/reports";
 import type { PruneRequest, Resources } from "../../jobs/requests";
 import type { OptionValue } from "../../methods/options";
 import { formatTarget, parseTarget } from "../../methods/target";
+import type { Format } from "../../models/model";
+import { suffixOf } from "../../models/suffixes";
 import { modelName } from "../workspace/model-files";
 
 /** The answers so far. */
@@ -16,6 +17,7 @@ export interface Draft {
   options: Record<string, OptionValue>;
   calibration?: DataOptions;
   evaluation?: DataOptions;
+  format: Format;
   /** Absent until the user chooses one, so that the default follows the method and target. */
   out?: string;
 }
@@ -40,14 +42,14 @@ export function requestOf(draft: Draft, out: string, resources: Resources): Prun
 }
 
 /** Such as `tiny-llama-wanda-50` or `resnet-sparsegpt-2of4.onnx`. */
-export function outputName({ model, method, target }: Draft): string {
+export function outputName({ model, method, target, format }: Draft): string {
   const parsed = target === undefined ? undefined : parseTarget(target);
   const amount =
     parsed &&
     (parsed.kind === "unstructured"
       ? Number((100 * parsed.sparsity).toFixed(2))
       : formatTarget(parsed).replace(":", "of"));
-  const name = modelName(model);
-  const extension = path.basename(model).startsWith(`${name}.`) ? path.extname(model) : "";
-  return [name, method.id, amount].filter((part) => part !== undefined).join("-") + extension;
+  return (
+    [modelName(model), method.id, amount].filter((part) => part !== undefined).join("-") + suffixOf(format)
+  );
 }

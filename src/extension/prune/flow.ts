@@ -1,11 +1,14 @@
 import { UserError } from "../../core/errors";
 import type { MethodSummary } from "../../jobs/reports";
+import { proposedFormat } from "../runs/outputs";
 import type { Services } from "../services";
 import { pick, type Position, WentBack } from "../ui/pick";
 import { modelName } from "../workspace/model-files";
-import { defaultMethod, methodChoices, targetChoices, typedTarget } from "./choices";
 import { type Draft, needsData } from "./draft";
+import { defaultMethod, methodChoices } from "./methods";
+import { askTime, hasOption } from "./options";
 import { type Decision, review } from "./review";
+import { removesUnits, targetChoices, typedTarget } from "./targets";
 
 const LAST_CHOICE = "prune.lastChoice.v1";
 
@@ -14,7 +17,7 @@ interface Step {
   ask(position: Position): Promise<Decision | void>;
 }
 
-/** Method, target, data if none is known, and a review. The back button keeps every answer. */
+/** Method, target, time if the method paces itself, data if none is known, and a review. The back button keeps every answer. */
 export async function askHowToPrune(services: Services, model: string): Promise<Decision> {
   const { context, engine, data } = services;
   const last = context.workspaceState.get<{ method: string; target?: string }>(LAST_CHOICE);
@@ -26,25 +29,33 @@ export async function askHowToPrune(services: Services, model: string): Promise<
     model,
     target: last?.target,
     options: {},
+    format: proposedFormat(model),
     calibration: data.known(model),
     evaluation: data.known(model, "evaluation"),
   } as Draft;
 
   const askMethod = async (position: Position) => {
-    const choices = methods.then((all) =>
-      methodChoices(all, (draft.method ??= requireDefault(all, last?.method))),
-    );
+    const choices = methods.then((all) => {
+      draft.method ??= requireDefault(all, last?.method);
+      return methodChoices(all, draft.method);
+    });
     const method = await pick({ ...position, placeholder: "Choose a method", choices });
     if (method !== draft.method) draft.options = {};
-    if (method.targets.length === 0) draft.target = undefined;
+    // A share that suits zeroing would ruin a model by removal.
+    if (method.targets.length === 0 || removesUnits(method) !== removesUnits(draft.method))
+      draft.target = undefined;
     draft.method = method;
   };
   const askTarget = async (position: Position) => {
+    const { method, target } = draft;
+    const sizes = removesUnits(method) ? engine.ask("inspect", { model, countZeros: false }) : {};
     draft.target = await pick({
       ...position,
-      placeholder: "Choose how much to remove, or type a share or a pattern",
-      choices: targetChoices(draft.method, draft.target),
-      typed: (text) => typedTarget(draft.method, text),
+      placeholder: removesUnits(method)
+        ? "Choose how much to remove, or type a share or a size, such as 100M or 400MB"
+        : "Choose how much to prune, or type a share or a pattern",
+      choices: Promise.resolve(sizes).then((known) => targetChoices(method, known, target)),
+      typed: (text) => typedTarget(method, text),
     });
   };
   const askData = async (position: Position) => {
@@ -54,14 +65,21 @@ export async function askHowToPrune(services: Services, model: string): Promise<
   for (let index = 0; ;) {
     const all: Step[] = [
       { applies: true, ask: askMethod },
-      { applies: index === 0 || draft.method.targets.length > 0, ask: askTarget },
-      { applies: askForData && (index === 0 || needsData(draft)), ask: askData },
+      { applies: index > 0 && draft.method.targets.length > 0, ask: askTarget },
+      { applies: index > 0 && hasOption(draft, "minutes"), ask: (position) => askTime(draft, position) },
+      { applies: index > 0 && askForData && needsData(draft), ask: askData },
       { applies: true, ask: (position) => review(services, draft, position) },
     ];
     const steps = all.filter(({ applies }) => applies);
     const title = `Prune ${modelName(model)}${index > 0 ? ` with ${draft.method.title}` : ""}`;
     try {
-      const position = { title, step: index + 1, totalSteps: steps.length, canGoBack: index > 0 };
+      // How many steps there are depends on the method.
+      const position = {
+        title,
+        step: index + 1,
+        totalSteps: index > 0 ? steps.length : undefined,
+        canGoBack: index > 0,
+      };
       const decision = await steps[index]!.ask(position);
       if (decision) {
         await context.workspaceState.update(LAST_CHOICE, { method: draft.method.id, target: draft.target });

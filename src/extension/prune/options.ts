@@ -1,24 +1,49 @@
 import { messageOf } from "../../core/errors";
 import { describeOption, type Option, type OptionValue, resolveOptions } from "../../methods/options";
-import { enter, pick, untilBack } from "../ui/pick";
+import { enter, pick, type Position, untilBack } from "../ui/pick";
 import type { Draft } from "./draft";
+import { timeChoices, typedTime } from "./time";
 
-export const describeOptions = ({ options }: Draft): string =>
-  Object.entries(options)
-    .map(([name, value]) => `${name} = ${value}`)
+/** The options that the review gives a row of their own. */
+const FEATURED = ["minutes", "units", "repair"];
+
+export const hasOption = ({ method }: Draft, name: string): boolean => Object.hasOwn(method.options, name);
+
+export const valueOf = ({ method, options }: Draft, name: string): OptionValue =>
+  options[name] ?? method.options[name]!.default;
+
+export const otherOptions = ({ method }: Draft): string[] =>
+  Object.keys(method.options).filter((name) => !FEATURED.includes(name));
+
+export const describeOptions = (draft: Draft): string =>
+  otherOptions(draft)
+    .flatMap((name) => (name in draft.options ? `${name} = ${draft.options[name]}` : []))
     .join(", ") || "defaults";
 
-/** Changes one of the method's options. `inEffect` holds their values once defaults and presets are applied. */
-export async function editOptions(
-  draft: Draft,
-  inEffect: Record<string, OptionValue> = draft.options,
-): Promise<void> {
+export async function askTime(draft: Draft, position: Position): Promise<void> {
+  draft.options.minutes = await pick({
+    ...position,
+    placeholder: "Choose how long to take, or type the minutes. More time gives a better model",
+    choices: timeChoices(Number(valueOf(draft, "minutes"))),
+    typed: typedTime,
+  });
+}
+
+export async function editOption(draft: Draft, name: string): Promise<void> {
   const { method } = draft;
-  const valueOf = (name: string) => inEffect[name] ?? method.options[name]!.default;
-  const choices = Object.entries(method.options).map(([name, { help }]) => ({
+  const parse = (text: string) => resolveOptions(method, { [name]: text })[name]!;
+  draft.options[name] = parse(
+    await askValue(name, method.options[name]!, String(valueOf(draft, name)), parse),
+  );
+}
+
+/** Changes one of the options that have no row of their own. */
+export async function editOptions(draft: Draft): Promise<void> {
+  const { method } = draft;
+  const choices = otherOptions(draft).map((name) => ({
     label: name,
-    description: String(valueOf(name)),
-    detail: help,
+    description: String(valueOf(draft, name)),
+    detail: method.options[name]!.help,
     value: name,
   }));
   for (let answered = false; !answered;) {
@@ -28,10 +53,7 @@ export async function editOptions(
       placeholder: "Choose an option",
       choices,
     });
-    const parse = (text: string) => resolveOptions(method, { [name]: text })[name]!;
-    answered = await untilBack(async () => {
-      draft.options[name] = parse(await askValue(name, method.options[name]!, String(valueOf(name)), parse));
-    });
+    answered = await untilBack(() => editOption(draft, name));
   }
 }
 

@@ -1,19 +1,27 @@
-import path from "node:path";
 import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
 import type { DataOptions } from "../../data/dataset";
 import type { DataSummary, RunRecord } from "../../jobs/reports";
 import type { PruneRequest } from "../../jobs/requests";
 import { describeTarget, parseTarget } from "../../methods/target";
-import { freeOutput } from "../runs/outputs";
+import { formatNamedBy } from "../../models/suffixes";
 import type { Services } from "../services";
-import { type Choice, enter, pick, type Position, separator, untilBack } from "../ui/pick";
+import { type Choice, pick, type Position, untilBack } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
-import { displayPath, resolveInWorkspace } from "../workspace/folders";
-import { isWithin } from "../workspace/paths";
-import { prediction } from "./choices";
-import { type Draft, needsData, outputName, requestOf } from "./draft";
-import { describeOptions, editOptions } from "./options";
+import { displayPath } from "../workspace/folders";
+import { type Draft, needsData, requestOf } from "./draft";
+import {
+  askTime,
+  describeOptions,
+  editOption,
+  editOptions,
+  hasOption,
+  otherOptions,
+  valueOf,
+} from "./options";
+import { askFormat, askOutput, FORMAT_ROWS, outputOf } from "./output";
+import { prediction } from "./prediction";
+import { describeMinutes } from "./time";
 
 export interface Decision {
   action: "prune" | "save";
@@ -26,11 +34,7 @@ type Row = Choice<Decision | (() => Promise<unknown>)>;
 /** Shows what a dry run predicts, or why the engine refuses, until the user decides. */
 export async function review(services: Services, draft: Draft, position: Position): Promise<Decision> {
   for (;;) {
-    const request = requestOf(
-      draft,
-      draft.out ?? defaultOutput(services, draft),
-      services.settings.resources(),
-    );
+    const request = requestOf(draft, outputOf(services, draft), services.settings.resources());
     const choices = services.engine.ask("prune", { ...request, dryRun: true }).then(
       (plan) => [...planRows(draft, request, plan), ...settingRows(services, draft, request, plan)],
       (error: unknown) => [...refusalRows(error), ...settingRows(services, draft, request)],
@@ -41,18 +45,14 @@ export async function review(services: Services, draft: Draft, position: Positio
   }
 }
 
-/** Beside the model where the output folder would be inside it, as when the model's folder is the workspace. */
-function defaultOutput({ settings, engine }: Services, draft: Draft): string {
-  const wanted = settings.outputFolder(draft.model);
-  const folder = isWithin(wanted, draft.model) ? path.dirname(draft.model) : wanted;
-  return freeOutput(path.join(folder, outputName(draft)), engine.jobs);
-}
-
 function planRows({ target }: Draft, request: PruneRequest, plan: RunRecord): Row[] {
   const { cost, effect } = prediction(plan);
+  const goal = target === undefined ? undefined : parseTarget(target);
   return [
     {
-      label: `$(play) Prune${target === undefined ? "" : ` ${describeTarget(parseTarget(target))}`}`,
+      label: ["$(play) Prune", goal?.kind === "size" && "to", goal && describeTarget(goal)]
+        .filter(Boolean)
+        .join(" "),
       description: cost,
       detail: effect,
       value: { action: "prune", request },
@@ -71,20 +71,29 @@ function refusalRows(error: unknown): Row[] {
   return [{ label: `$(error) ${withoutIcons(error.problem)}`, detail: withoutIcons(error.fix) }];
 }
 
-function settingRows(
-  { data, engine }: Services,
-  draft: Draft,
-  { out }: PruneRequest,
-  plan?: RunRecord,
-): Row[] {
-  const { model, method } = draft;
+function settingRows(services: Services, draft: Draft, { out }: PruneRequest, plan?: RunRecord): Row[] {
+  const { data } = services;
+  const { model } = draft;
   const within = (title: string) => ({ title, canGoBack: true });
   const row = (label: string, description: string, value: () => Promise<unknown>): Row => ({
     label,
     description: withoutIcons(description),
+    group: "change",
     value,
   });
   const rows = [
+    hasOption(draft, "minutes") &&
+      row("$(clock) Time", describeMinutes(Number(valueOf(draft, "minutes"))), () =>
+        askTime(draft, within("Time")),
+      ),
+    hasOption(draft, "units") &&
+      row("$(symbol-structure) Remove", String(valueOf(draft, "units")), () => editOption(draft, "units")),
+    hasOption(draft, "repair") &&
+      row(
+        "$(tools) Repair",
+        valueOf(draft, "repair") ? "on: the remaining weights are refitted" : "off",
+        async () => (draft.options.repair = !valueOf(draft, "repair")),
+      ),
     needsData(draft) &&
       row("$(database) Calibration", describeData(draft.calibration, plan?.calibration), async () => {
         draft.calibration = await data.pick(model, "calibration", within("Calibration Data"));
@@ -92,25 +101,14 @@ function settingRows(
     row("$(dashboard) Evaluation", describeData(draft.evaluation), async () => {
       draft.evaluation = await data.pickOrNone(model, "evaluation", within("Evaluation Data"));
     }),
-    Object.keys(method.options).length > 0 &&
-      row("$(settings) Options", describeOptions(draft), () => editOptions(draft, plan?.steps[0]?.options)),
-    row("$(folder) Output", displayPath(out), async () => {
-      const typed = await enter({
-        ...within("Output"),
-        prompt: "A folder for a Hugging Face checkpoint, or a file that ends in .gguf or .onnx",
-        value: displayPath(out),
-        objection: (text) => {
-          if (!text) return "Name the output.";
-          const wanted = resolveInWorkspace(text, model);
-          return freeOutput(wanted, engine.jobs) === wanted
-            ? undefined
-            : `${text} is taken. Choose a new name.`;
-        },
-      });
-      if (typed !== displayPath(out)) draft.out = resolveInWorkspace(typed, model);
-    }),
+    otherOptions(draft).length > 0 &&
+      row("$(settings) Options", describeOptions(draft), () => editOptions(draft)),
+    // An ONNX graph can be written as nothing else.
+    formatNamedBy(model) !== "onnx" &&
+      row("$(package) Format", FORMAT_ROWS[draft.format].label, () => askFormat(draft)),
+    row("$(folder) Output", displayPath(out), () => askOutput(services, draft, out)),
   ];
-  return [separator("change"), ...rows.filter((each) => each !== false)];
+  return rows.filter((each) => each !== false);
 }
 
 function describeData(data: DataOptions | undefined, drawn?: DataSummary): string {

@@ -2,14 +2,16 @@ import { writeFile } from "node:fs/promises";
 import path from "node:path";
 import * as vscode from "vscode";
 import type { TargetText } from "../../jobs/requests";
+import { CHOSEN_RECIPE_NAME } from "../../jobs/run-record";
 import { parseTarget } from "../../methods/target";
+import { suffixOf } from "../../models/suffixes";
 import { requireTrust } from "../commands";
 import { rangeOf } from "../documents/presentation";
 import type { Services } from "../services";
 import { homeOf } from "../workspace/folders";
 import { modelName } from "../workspace/model-files";
 import { unusedPath } from "../workspace/paths";
-import { freeOutput } from "../runs/outputs";
+import { freeOutput, proposedFormat } from "../runs/outputs";
 import { differenceOf } from "./difference";
 import { allRecipes, draftOf, oneOf } from "./files";
 
@@ -28,7 +30,7 @@ export async function startRecipe(
   requireTrust();
   const { recipeFromRequest } = await import("../../jobs/recipes/write");
   const [folder, name, calibration] = [homeOf(model), modelName(model), data.known(model)];
-  const extension = /\.(gguf|onnx)$/i.exec(model)?.[0] ?? "";
+  const extension = suffixOf(proposedFormat(model));
   const request = {
     model,
     out: freeOutput(path.join(settings.outputFolder(model), `${name}-pruned${extension}`), engine.jobs),
@@ -43,7 +45,10 @@ export async function startRecipe(
 
 async function recipeOf(services: Services, model: string): Promise<vscode.TextDocument> {
   const opened = await Promise.allSettled(
-    (await allRecipes()).map((file) => vscode.workspace.openTextDocument(file)),
+    // The recipe that a run chose is a record of it, and no place for new rules.
+    (await allRecipes())
+      .filter((file) => !file.endsWith(CHOSEN_RECIPE_NAME))
+      .map((file) => vscode.workspace.openTextDocument(file)),
   );
   const drafts = opened.flatMap((result) => (result.status === "fulfilled" ? draftOf(result.value) : []));
   const files = await services.engine.ask("recipesOfModel", { model, drafts });

@@ -5,6 +5,7 @@ import type { RecipePreview, RunPreview } from "../../jobs/recipes/preview";
 import type { PrunedLayer, StepRecord } from "../../jobs/reports";
 import { lineAndColumn } from "../../jobs/text";
 import { describeTarget, parseTarget } from "../../methods/target";
+import { fateOf } from "../runs/wording";
 import { type Html, html } from "./html";
 
 // The preview is a page with no script. A link chooses a run by calling the command again.
@@ -27,7 +28,8 @@ function cell(layer: PrunedLayer | undefined): Html {
   if (!layer) return html`<td></td>`;
   const { name, shape, target, spared, sparsity } = layer;
   const title = `${name}, ${shape.join(" × ")}${spared ? `: ${spared}` : ""}`;
-  if (target === null) return html`<td class="dense" title="${title}">dense</td>`;
+  if (target === null)
+    return html`<td class="dense" title="${title}">${layer.before ? "whole" : "dense"}</td>`;
   const text = target.includes(":") ? target : formatShare(Number(target));
   return html`<td class="shade-${Math.round(10 * sparsity)}" title="${title}">${text}</td>`;
 }
@@ -73,12 +75,12 @@ function runTable({ runs, chosen }: RecipePreview, recipe: string): Html {
     const link = `command:sparselens.previewRecipe?${encodeURIComponent(JSON.stringify([recipe, index]))}`;
     return html`<tr aria-current="${String(index === chosen.index)}">
       <th scope="row"><a href="${link}">${run.label}</a></th>
-      <td>${formatShare(run.sparsity)}</td>
+      <td>${formatShare(run.sparsity)} ${fateOf(run.steps)}</td>
       <td>${formatBytes(run.outputBytes)}</td>
       <td>${STATUSES[run.status]}</td>
     </tr>`;
   });
-  const heads = ["Run", "Sparsity", "Size", "Status"].map((head) => html`<th scope="col">${head}</th>`);
+  const heads = ["Run", "Pruned", "Size", "Status"].map((head) => html`<th scope="col">${head}</th>`);
   return html`<h2>A sweep of ${plural(runs.length, "run")}</h2>
     <div class="scrolls runs" tabindex="0">
       <table>
@@ -96,22 +98,29 @@ function runSection(run: RunPreview, layers: readonly PrunedLayer[], folder: str
     : run.status === "finished"
       ? "It is up to date."
       : "";
+  const removes = run.steps.some(({ units }) => units);
   const facts: [name: string, value: string, remark?: string][] = [
     ["Model", path.relative(folder, run.model) || "."],
     ["Output", path.relative(folder, run.out), state],
     ["Steps", run.steps.map(stepOf).join("; then ")],
-    ["Sparsity", formatShare(run.sparsity), `${formatShare(run.modelSparsity)} of the whole model.`],
+    [
+      "Pruned",
+      `${formatShare(run.sparsity)} ${fateOf(run.steps)}`,
+      `${formatShare(run.modelSparsity)} of the whole model.`,
+    ],
     [
       "Size",
       `${formatBytes(run.inputBytes)} → ${formatBytes(run.outputBytes)}`,
-      "Zeros alone make a model neither smaller nor faster.",
+      removes ? "" : "Zeros alone make a model neither smaller nor faster.",
     ],
   ];
   const dense = groupBy(
     layers.filter(({ target }) => target === null),
     ({ spared }) => spared,
   );
-  const notes = [...dense].map(([reason, same]) => `${plural(same.length, "dense layer")}: ${reason}.`);
+  const notes = [...dense].map(
+    ([reason, same]) => `${plural(same.length, removes ? "whole layer" : "dense layer")}: ${reason}.`,
+  );
   if (run.steps.some(({ budget }) => budget !== "uniform"))
     notes.push("The budget will move sparsity between layers, by what it measures during the run.");
   return html`${run.label && html`<h2>${run.label}</h2>`}

@@ -1,5 +1,6 @@
 import { formatBytes, formatShare } from "../../core/humanize";
 import type { RunPreview } from "../../jobs/recipes/preview";
+import { fateOf } from "../runs/wording";
 
 /** One value, or the least and the most. */
 function spread(values: number[], format: (value: number) => string): string {
@@ -12,7 +13,7 @@ export function describeForecast(runs: readonly RunPreview[]): string {
     runs.map((run) => run[key]);
   return [
     `${spread(each("prunedLayers"), String)} of ${spread(each("totalLayers"), String)} layers`,
-    `${spread(each("sparsity"), formatShare)} sparse`,
+    `${spread(each("sparsity"), formatShare)} ${fateOf(runs.flatMap(({ steps }) => steps))}`,
     spread(each("outputBytes"), formatBytes) + (runs.length > 1 ? " each" : ""),
   ].join(" · ");
 }

@@ -6,6 +6,7 @@ import type { Services } from "../services";
 import { pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { displayPath } from "../workspace/folders";
+import { diffConfig, openChosenRecipe } from "./companions";
 import { deleteRunFiles } from "./delete";
 import { filesOf, freeOutput } from "./outputs";
 import type { UnfinishedRun } from "./run";
@@ -33,6 +34,14 @@ export function registerRunActions(services: Services): void {
       : await chooseUnfinished(services);
     await startRun(services, { ...request, out: output });
   });
+
+  commands.register("sparselens.openChosenRecipe", async (argument: RunArgument) =>
+    openChosenRecipe(await runs.choose(argument, ({ chosenRecipe }) => chosenRecipe !== undefined)),
+  );
+
+  commands.register("sparselens.diffConfig", async (argument: RunArgument) =>
+    diffConfig(await runs.choose(argument, ({ structure }) => structure !== undefined)),
+  );
 
   commands.register("sparselens.revealRun", async (argument: RunArgument) => {
     const uri = vscode.Uri.file((await runs.choose(argument)).output);

@@ -15,7 +15,8 @@ import { pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { FileIndex } from "../workspace/file-index";
 import { displayPath } from "../workspace/folders";
-import { describeRun, type Run, type UnfinishedRun } from "./run";
+import type { Run, UnfinishedRun } from "./run";
+import { describeRun } from "./wording";
 
 /** What a command may be handed: a record's path, a menu's resource, or a side bar item. */
 export type RunArgument = string | vscode.Uri | { run?: string } | undefined;

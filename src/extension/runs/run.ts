@@ -1,5 +1,4 @@
-import { formatNumber, formatShare } from "../../core/humanize";
-import type { RunRecord, Score } from "../../jobs/reports";
+import type { RunRecord } from "../../jobs/reports";
 import type { PruneRequest } from "../../jobs/requests";
 
 export interface Run {
@@ -16,36 +15,4 @@ export interface UnfinishedRun {
   readonly name: string;
   readonly output: string;
   readonly request: PruneRequest;
-}
-
-const SCORES: Partial<Record<keyof Score, (value: number) => string>> = {
-  perplexity: formatNumber,
-  accuracy: formatShare,
-  agreement: formatShare,
-  similarity: formatNumber,
-};
-
-export interface ScoreChange {
-  name: string;
-  before?: string;
-  after: string;
-}
-
-/** What was scored, the most telling first. */
-export function scoreChanges({ evaluation }: RunRecord): ScoreChange[] {
-  return Object.entries(SCORES).flatMap(([name, format]) => {
-    const [before, after] = [evaluation?.before, evaluation?.after].map(
-      (score) => score?.[name as keyof Score],
-    );
-    return after == null
-      ? []
-      : [{ name, before: before == null ? undefined : format(before), after: format(after) }];
-  });
-}
-
-/** Such as "50% sparse, perplexity 21.3 → 25.9". */
-export function describeRun(record: RunRecord): string {
-  const [score] = scoreChanges(record);
-  const change = score && `${score.name} ${[score.before, score.after].filter(Boolean).join(" → ")}`;
-  return [`${formatShare(record.sparsity)} sparse`, change].filter(Boolean).join(", ");
 }

@@ -4,12 +4,8 @@ import type { PruneRequest } from "../../jobs/requests";
 import type { Services } from "../services";
 import { withoutLinks } from "../ui/plain-text";
 import { modelName } from "../workspace/model-files";
-import { describeRun, type Run } from "./run";
-
-const NEXT_STEPS: Record<string, string> = {
-  "Open Run": "sparselens.openRun",
-  "Add Note": "sparselens.addNote",
-};
+import type { Run } from "./run";
+import { describeRun } from "./wording";
 
 /** Queues a pruning, and says how it went. */
 export async function startRun({ engine, runs }: Services, request: PruneRequest): Promise<void> {
@@ -26,7 +22,12 @@ export function announce({ path, name, record }: Run): void {
   const more = others.length > 0 && `The run has ${plural(others.length, "more warning")}.`;
   const message = [`Pruned ${name}: ${describeRun(record)}.`, warning, more].filter(Boolean).join(" ");
   const show = warning ? vscode.window.showWarningMessage : vscode.window.showInformationMessage;
-  void show(withoutLinks(message), ...Object.keys(NEXT_STEPS)).then(
-    (chosen) => chosen && vscode.commands.executeCommand(NEXT_STEPS[chosen]!, { run: path }),
+  const nextSteps = [
+    { title: "Open Run", command: "sparselens.openRun" },
+    ...(record.chosenRecipe ? [{ title: "Open Recipe", command: "sparselens.openChosenRecipe" }] : []),
+    { title: "Add Note", command: "sparselens.addNote" },
+  ];
+  void show(withoutLinks(message), ...nextSteps).then(
+    (chosen) => chosen && vscode.commands.executeCommand(chosen.command, { run: path }),
   );
 }

@@ -1,7 +1,8 @@
-import { formatBytes, formatDuration, formatShare } from "../../core/humanize";
+import { formatDuration } from "../../core/humanize";
 import { isActive } from "../../jobs/slurm/states";
 import type { QueuedJob } from "../engine/job-queue";
-import { describeRun, type Run, scoreChanges, type UnfinishedRun } from "../runs/run";
+import type { Run, UnfinishedRun } from "../runs/run";
+import { costFigures, describeFigure, describeShare, scoreFigures } from "../runs/wording";
 import type { Services } from "../services";
 import type { SlurmWatch } from "../slurm/watch";
 import { displayPath } from "../workspace/folders";
@@ -24,7 +25,8 @@ export async function runRows({ runs, engine }: Services, slurm: SlurmWatch): Pr
 const jobRow = (job: QueuedJob, place: number): Row & { job: QueuedJob } => ({
   job,
   label: job.title,
-  description: place === 0 ? "running" : "queued",
+  description: place > 0 ? "queued" : job.curves.length > 0 ? "training" : "running",
+  command: job.curves.length > 0 ? onClick("sparselens.showTraining") : undefined,
   iconPath: icon(place === 0 ? "loading~spin" : "clock"),
   contextValue: "sparselens.job",
 });
@@ -34,7 +36,7 @@ const unfinishedRow = (unfinished: UnfinishedRun): Row & { unfinished: Unfinishe
   label: unfinished.name,
   description: "unfinished",
   tooltip:
-    "This run stopped part of the way, or is still going in a terminal. Resuming keeps its finished blocks.",
+    "This run stopped part of the way, or is still going in a terminal. Resuming keeps its finished blocks and training steps.",
   iconPath: icon("debug-pause", "list.warningForeground"),
   contextValue: "sparselens.interrupted",
 });
@@ -49,25 +51,37 @@ const finishedRow = (run: Run): Row => ({
     run.record.warnings.length > 0
       ? icon("warning", "list.warningForeground")
       : icon("pass", "testing.iconPassed"),
-  contextValue: `sparselens.run:${run.record.method}`,
+  contextValue: contextOf(run),
   command: onClick("sparselens.openRun", run.path),
   describe: async () => tooltipOf(run),
 });
 
-/** The side bar is narrow, and the name usually gives the target already. */
+/** What the menus' `when` clauses read. */
+const contextOf = ({ record: { method, structure, chosenRecipe, input, output } }: Run) =>
+  [
+    `sparselens.run:${method}`,
+    structure && input.format === "hf" && output.format === "hf" && "resized",
+    chosenRecipe && "chosen",
+  ]
+    .filter(Boolean)
+    .join(" ");
+
+/** The side bar is narrow, and the name usually gives a sparsity already. What removal reached may differ from its target. */
 function headlineOf({ record }: Run): string {
-  const [score] = scoreChanges(record);
-  return score ? `${score.name} ${score.after}` : describeRun(record);
+  const [score] = scoreFigures(record);
+  const facts = [
+    (record.structure || !score) && describeShare(record),
+    score && `${score.name} ${score.after}`,
+  ];
+  return facts.filter(Boolean).join(", ");
 }
 
 function tooltipOf({ output, record }: Run): string {
   return [
     displayPath(output),
     `${record.steps.map(({ method }) => method).join(", then ")} on ${displayPath(record.input.path)}`,
-    `${formatShare(record.sparsity)} sparse, ${formatBytes(record.output.bytes)}`,
-    ...scoreChanges(record).map(
-      ({ name, before, after }) => `${name} ${after}${before ? `, from ${before}` : ""}`,
-    ),
+    describeShare(record),
+    ...[...scoreFigures(record), ...costFigures(record)].map(describeFigure),
     `${new Date(record.createdAt).toLocaleString()}, in ${formatDuration(record.seconds)}`,
     ...record.warnings.slice(0, 5).map((warning) => `Warning: ${warning}`),
   ].join("\n");

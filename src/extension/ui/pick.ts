@@ -18,6 +18,8 @@ export async function untilBack(ask: () => Promise<unknown>): Promise<boolean> {
 /** One row. Without a value it only informs, and cannot be accepted. */
 export interface Choice<Value> extends vscode.QuickPickItem {
   value?: Value;
+  /** A heading over this row, and over those next to it that have the same. */
+  group?: string;
 }
 
 /** Where a question stands in a flow of several. */
@@ -36,10 +38,12 @@ export interface Question<Value> extends Position {
   typed?(text: string): Choice<Value>;
 }
 
-export const separator = (label: string): Choice<never> => ({
-  label,
-  kind: vscode.QuickPickItemKind.Separator,
-});
+const withHeadings = <Value>(choices: Choice<Value>[]): Choice<Value>[] =>
+  choices.flatMap((choice, index) =>
+    choice.group && choice.group !== choices[index - 1]?.group
+      ? [{ label: choice.group, kind: vscode.QuickPickItemKind.Separator }, choice]
+      : choice,
+  );
 
 /** Throws Cancelled if the user dismisses the question, and WentBack for the back button. */
 export function pick<Value>({ placeholder, choices, typed, ...position }: Question<Value>): Promise<Value> {
@@ -52,7 +56,7 @@ export function pick<Value>({ placeholder, choices, typed, ...position }: Questi
       const value = (typedRow() ?? box.selectedItems[0])?.value;
       if (value !== undefined) answer(value);
     });
-    const listed = await choices;
+    const listed = withHeadings(await choices);
     const list = () => {
       const row = typedRow();
       box.items = row ? [{ ...row, alwaysShow: true }] : listed;

@@ -3,13 +3,17 @@ import * as vscode from "vscode";
 import { statOrNothing } from "../../core/files";
 import { formatBytes } from "../../core/humanize";
 import type { DataOptions } from "../../data/dataset";
+import { isHubAddress } from "../../hub/reference";
+import type { Engine } from "../engine/engine";
 import type { DataPurpose, Settings } from "../settings";
 import { browse, type Choice, pick, pickMany, type Position, untilBack } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { DATA_EXTENSIONS, dataBeside, looksLikeData } from "./data-files";
 import { FOREIGN_FOLDERS } from "./file-index";
 import { displayPath, homeOf } from "./folders";
+import { askHubData } from "./hub-data";
 
+const MAX_SEARCHED = 2000;
 const MAX_CANDIDATES = 200;
 
 const PLACEHOLDERS: Record<DataPurpose, string> = {
@@ -27,12 +31,14 @@ export class DataChooser {
   constructor(
     private readonly memory: vscode.Memento,
     private readonly settings: Settings,
+    private readonly engine: Engine,
   ) {}
 
   /** With no questions: the last choice for this model, else the setting, else data that came with it. */
   known(model: string, purpose: DataPurpose = "calibration"): DataOptions | undefined {
     const last = this.memory.get<string[]>(memoryKey(model, purpose));
-    if (last?.every(existsSync)) return this.optionsFor(last, model, purpose);
+    if (last?.every((file) => isHubAddress(file) || existsSync(file)))
+      return this.optionsFor(last, model, purpose);
     const file = this.settings.defaultData(model, purpose) ?? dataBeside(model, purpose);
     return this.optionsFor(file === undefined ? [] : [file], model, purpose);
   }
@@ -69,17 +75,36 @@ export class DataChooser {
         description: "such as one for each task",
         value: () => pickMany(placeholder, files, { ...position, canGoBack: true }),
       };
-      const elsewhere: Answer = {
-        label: "$(folder-opened) Browse…",
-        alwaysShow: true,
-        value: async () => [await browse({ title: placeholder, defaultUri: vscode.Uri.file(homeOf(model)) })],
-      };
-      const singles = files.map((file) => ({ ...file, value: async () => [file.value!] }));
-      return [
-        ...singles,
+      const browseFor = (what: vscode.OpenDialogOptions) => async () => [
+        await browse({ title: placeholder, defaultUri: vscode.Uri.file(homeOf(model)), ...what }),
+      ];
+      const elsewhere: Answer[] = [
+        {
+          label: "$(go-to-file) Another File…",
+          description: "text, JSON, CSV, Parquet, gzip or .npz",
+          value: browseFor({}),
+        },
+        {
+          label: "$(folder-opened) A Folder…",
+          description: "of text files, shards or images",
+          value: browseFor({ canSelectFiles: false, canSelectFolders: true }),
+        },
+        {
+          label: "$(cloud-download) A Hugging Face Data Set…",
+          description: "by its hub id",
+          value: async () => [
+            await askHubData(this.engine, purpose, { title: "Hub Data Set", canGoBack: true }),
+          ],
+        },
+      ];
+      const others = [
         ...(purpose === "calibration" && files.length > 1 ? [several] : []),
-        elsewhere,
+        ...elsewhere,
         ...more,
+      ];
+      return [
+        ...files.map((file) => ({ ...file, value: async () => [file.value!] })),
+        ...others.map((row) => ({ ...row, group: "other", alwaysShow: true })),
       ];
     });
     let files: string[] | undefined;
@@ -97,18 +122,23 @@ export class DataChooser {
 
   private async candidates(model: string, purpose: DataPurpose): Promise<Choice<string>[]> {
     const glob = `**/*.{${DATA_EXTENSIONS.join(",")}}`;
-    const found = await vscode.workspace.findFiles(glob, FOREIGN_FOLDERS, MAX_CANDIDATES);
-    const others = found.map((uri) => uri.fsPath).filter(looksLikeData);
+    const found = await vscode.workspace.findFiles(glob, FOREIGN_FOLDERS, MAX_SEARCHED);
+    const others = found
+      .filter((uri) => looksLikeData(vscode.workspace.asRelativePath(uri, false)))
+      .map((uri) => uri.fsPath);
     const known = this.known(model, purpose)?.files ?? [];
-    const rows = [...new Set([...known, ...others.sort()])].map(async (file) => {
-      const stats = await statOrNothing(file);
-      return {
-        label: `$(file) ${withoutIcons(displayPath(file))}`,
-        description: stats ? formatBytes(stats.size) : "not found",
-        picked: known.includes(file),
-        value: file,
-      };
+    const rows = [...new Set([...known, ...others.sort().slice(0, MAX_CANDIDATES)])].map(async (file) => {
+      const [icon, description] = await lookOf(file);
+      const label = `$(${icon}) ${withoutIcons(displayPath(file))}`;
+      return { label, description, picked: known.includes(file), value: file };
     });
     return Promise.all(rows);
   }
+}
+
+async function lookOf(file: string): Promise<[icon: string, description: string]> {
+  if (isHubAddress(file)) return ["cloud", "on the hub"];
+  const stats = await statOrNothing(file);
+  if (!stats) return ["file", "not found"];
+  return stats.isDirectory() ? ["folder", "a folder"] : ["file", formatBytes(stats.size)];
 }

@@ -1,17 +1,17 @@
 import { readFile } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../../core/files";
+import { MODEL_SUFFIX } from "../../models/suffixes";
 
-const SINGLE_FILE = /\.(gguf|onnx)$/i;
 const MAX_CONFIG_BYTES = 4e6;
 
 /** Whether a `config.json` describes a model. It looks for the key, so it holds for half-typed JSON too. */
 export const isModelConfig = (text: string): boolean => /"model_type"\s*:/.test(text);
 
-/** The model that a file or folder is or belongs to: its folder, or its `.gguf` or `.onnx` file. */
+/** The model that a file or folder is or belongs to: its folder, or its one file. */
 export async function modelAt(file: string): Promise<string | undefined> {
   const found = await statOrNothing(file);
-  if (found?.isFile() && SINGLE_FILE.test(file)) return file;
+  if (found?.isFile() && MODEL_SUFFIX.test(file)) return file;
   const partOfFolder = path.basename(file) === "config.json" || file.endsWith(".safetensors");
   if (!found?.isDirectory() && !partOfFolder) return undefined;
   const folder = found?.isDirectory() ? file : path.dirname(file);
@@ -23,10 +23,10 @@ export async function modelAt(file: string): Promise<string | undefined> {
 
 /** The file that stands for a model in the editor. */
 export const mainFileOf = (model: string): string =>
-  SINGLE_FILE.test(model) ? model : path.join(model, "config.json");
+  MODEL_SUFFIX.test(model) ? model : path.join(model, "config.json");
 
 /** A short name. A Hugging Face cache keeps the name two folders above the files. */
 export function modelName(model: string): string {
   const cached = /models--[^\\/]+?--([^\\/]+)[\\/]snapshots[\\/][^\\/]+$/.exec(model)?.[1];
-  return cached ?? path.basename(model).replace(SINGLE_FILE, "");
+  return cached ?? path.basename(model).replace(MODEL_SUFFIX, "");
 }

@@ -1,6 +1,7 @@
 import * as vscode from "vscode";
 import { UserError } from "../../core/errors";
 import { PARTIAL_SUFFIX } from "../../jobs/run-record";
+import { FILE_FORMATS, LISTED_SUFFIXES } from "../../models/suffixes";
 import { browse, type Choice, pick } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
 import { FileIndex } from "./file-index";
@@ -17,7 +18,7 @@ export class ModelIndex implements vscode.Disposable {
 
   constructor(log: vscode.LogOutputChannel) {
     this.index = new FileIndex({
-      glob: "**/{config.json,*.gguf,*.onnx}",
+      glob: `**/{config.json,${FILE_FORMATS.map((format) => `*.${format}`).join()}}`,
       read: async (file) => (file.includes(PARTIAL_SUFFIX) ? undefined : modelAt(file)),
       log,
     });
@@ -73,8 +74,8 @@ export class ModelIndex implements vscode.Disposable {
       })),
       {
         label: "$(folder-opened) Browse…",
-        description: "for a config.json, .gguf or .onnx file",
-        value: browseFor({ filters: { Models: ["json", "safetensors", "gguf", "onnx"] } }),
+        description: `for a config.json, ${LISTED_SUFFIXES} file`,
+        value: browseFor({ filters: { Models: ["json", "safetensors", ...FILE_FORMATS] } }),
       },
       {
         label: "$(beaker) Use the sample model",
@@ -91,7 +92,7 @@ export class ModelIndex implements vscode.Disposable {
     if (model) return this.remember(model);
     throw new UserError({
       problem: `There is no model at ${displayPath(file)}.`,
-      fix: "Choose a folder whose config.json has a model_type, or a .gguf or .onnx file.",
+      fix: `Choose a folder whose config.json has a model_type, or a ${LISTED_SUFFIXES} file.`,
     });
   }
 

@@ -1,4 +1,5 @@
 import type { Tensor } from "../../core/tensor";
+import type { DataOptions } from "../../data/dataset";
 import { readMatrix } from "../../models/matrix";
 import { layerActivity } from "./activity";
 import { openLayer } from "./layer";
@@ -18,10 +19,12 @@ async function matrixFor(request: MatrixRequest): Promise<Tensor> {
   return last.matrix;
 }
 
-/** What the panels ask about one layer. */
+/** What the editor asks of the engine, beyond the command line's jobs. */
 export const VIEW_JOBS = {
   layerWeights: async (request: MatrixRequest) => summariseWeights(await matrixFor(request)),
   layerTile: async (request: MatrixRequest & { region: Region }) =>
     tileOf(await matrixFor(request), request.region),
   layerActivity,
+  /** The worker fetches a request's hub ids before any job starts, so nothing is left to do. */
+  fetchData: async (_request: { data?: DataOptions; evaluation?: DataOptions }) => {},
 };

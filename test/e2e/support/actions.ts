@@ -22,20 +22,29 @@ export async function showSideBar(editor: Editor): Promise<void> {
   await editor.page.locator('.activitybar [aria-label^="SparseLens"]').first().click();
 }
 
+export async function chooseMethod(editor: Editor, method: string): Promise<void> {
+  await editor.command("SparseLens: Prune Model");
+  await editor
+    .rows(/needs|trains/)
+    .first()
+    .waitFor();
+  await editor.type(method);
+  await editor.pick(new RegExp(`^${method}\\s*(needs|trains)`));
+  await editor.question("(2/");
+}
+
 /** Goes through the prune flow on the active model, as far as the review. */
 export async function reviewPruning(editor: Editor, method: string, target: string): Promise<void> {
-  await editor.command("SparseLens: Prune Model");
-  await editor.pick(new RegExp(`^${method}\\s*needs`));
-  await editor.question("(2/");
+  await chooseMethod(editor, method);
   await editor.answer(target);
   await editor.rows("Save as Recipe").waitFor();
 }
 
-/** Freezes the run that is writing `out` once it has finished a block. Gives its process id. */
-export async function holdRun(editor: Editor, out: string): Promise<number> {
-  const partial = `${out}.sparselens-partial`;
-  await eventually(() => expect(readdirSync(editor.path(partial)).join()).toMatch(/stage-\d+\.json/), 5);
-  const pid = Number(editor.read(`${partial}/lock`));
+/** Freezes the run that is writing `out` once it has saved some work: by default, a block. Gives its process id. */
+export async function holdRun(editor: Editor, out: string, saved = /stage-\d+\.json/): Promise<number> {
+  const listing = () => readdirSync(editor.path(`${out}.sparselens-partial`), { recursive: true }).join("\n");
+  await eventually(() => expect(listing()).toMatch(saved), 5);
+  const pid = Number(/^lock@[^@]*@(\d+)/m.exec(listing())![1]);
   expect(editor.workers()).toContain(pid);
   process.kill(pid, "SIGSTOP");
   return pid;

@@ -67,6 +67,8 @@ export async function startServer(
     HOME: root,
     XDG_DATA_HOME: root,
     XDG_CACHE_HOME: root,
+    HF_HUB_CACHE: path.join(root, "hub"),
+    HF_HUB_OFFLINE: "1",
   };
   if (alongside) symlinkSync(alongside, path.join(extensions, path.basename(alongside)));
   if (quick) symlinkSync(REPOSITORY, path.join(extensions, "sparselens.sparselens"));

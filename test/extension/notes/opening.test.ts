@@ -11,6 +11,7 @@ const record = {
   },
   input: { path: "/w/model", bytes: 2e6 },
   output: { bytes: 2e6 },
+  steps: [{ method: "wanda", target: "2:4" }],
   sparsity: 0.5,
   modelSparsity: 0.428,
   evaluation: { before: { perplexity: 19.871 }, after: { perplexity: 25.793 } },

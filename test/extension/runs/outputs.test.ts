@@ -7,14 +7,15 @@ import { folderWith, MODEL_CONFIG } from "../files";
 test("a new output avoids models, unfinished runs and queued jobs", () => {
   const at = folderWith({ "a.onnx": "", "a-2.onnx.sparselens-partial/request.json": "" });
   expect(freeOutput(at("a.onnx"), [{ output: at("a-3.onnx") }])).toBe(at("a-4.onnx"));
+  expect(freeOutput(at("a.packed"), [{ output: at("a.packed") }])).toBe(at("a-2.packed"));
   expect(freeOutput(at("llama-3.1"), [{ output: at("llama-3.1") }])).toBe(at("llama-3.1-2"));
 });
 
 test("deleting a run takes its own files and no neighbour's", async () => {
-  const own = ["a.onnx", "a.onnx.data", "a.onnx.sparselens-run.json"];
+  const own = ["a.onnx", "a.onnx.chosen.sparselens.yaml", "a.onnx.data", "a.onnx.sparselens-run.json"];
   const others = ["a.onnx.md", "a-2.onnx", "a.onnx.sparselens-partial/request.json"];
   const at = folderWith(Object.fromEntries([...own, ...others].map((file) => [file, ""])));
-  expect(await filesOf({ path: at(own[2]), output: at("a.onnx") })).toEqual(own.map((file) => at(file)));
+  expect(await filesOf({ path: at(own[3]), output: at("a.onnx") })).toEqual(own.map((file) => at(file)));
 });
 
 test("a record takes its folder with it only if that is a model", async () => {

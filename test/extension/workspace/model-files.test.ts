@@ -9,6 +9,7 @@ test.each([
   ["llama/config.json", "llama"],
   ["llama/model.safetensors", "llama"],
   ["llama/q8.gguf", "llama/q8.gguf"],
+  ["llama/small.packed", "llama/small.packed"],
   ["llama/tokenizer.json", undefined],
   ["app/config.json", undefined],
   ["missing.onnx", undefined],
@@ -18,6 +19,7 @@ test.each([
     "llama/model.safetensors": "",
     "llama/tokenizer.json": "",
     "llama/q8.gguf": "",
+    "llama/small.packed": "",
     "app/config.json": '{ "port": 80 }',
   });
   expect(await modelAt(at(file))).toBe(model && at(model));
@@ -34,6 +36,18 @@ test("a tokenizer's files are not offered as data", () => {
   expect(["m/merges.txt", "m/vocab.txt", "requirements-dev.txt", "wiki.txt"].filter(looksLikeData)).toEqual([
     "wiki.txt",
   ]);
+});
+
+test("JSON is offered as data, unless it belongs to a model, a tool or a run", () => {
+  const others = [
+    "m/tokenizer_config.json",
+    "m/model.safetensors.index.json",
+    "a.gguf.sparselens-run.json",
+    "out.sparselens-partial/request.json",
+    ".vscode/settings.json",
+  ];
+  const data = ["alpaca.json", "c4/train.json.gz", "real_estate.json"];
+  expect([...others, ...data].filter(looksLikeData)).toEqual(data);
 });
 
 test("a folder does not hold its sibling with a longer name", () => {

@@ -19,6 +19,7 @@ export interface CellGrid {
   look: "tiles" | "bars";
   corner: string;
   columns: string[];
+  /** A block that was removed has no cells. */
   rows: { label: string; cells: (Cell | undefined)[] }[];
 }
 
@@ -39,7 +40,7 @@ export function cellOf({ metric, scale, compact }: Palette, layer: string, readi
 }
 
 /** The grid of blocks and the list of other layers, whichever the field has. */
-export function gridsOf(picture: Picture, { layers, read }: Field): CellGrid[] {
+export function gridsOf(picture: Picture, { layers, read, removedBlocks = [] }: Field): CellGrid[] {
   const { columns, blocks, list } = layoutOf(layers);
   const cell = (layer: LayerFigures | undefined) => layer && cellOf(picture, layer.name, read(layer));
   const grids: CellGrid[] = [
@@ -47,7 +48,9 @@ export function gridsOf(picture: Picture, { layers, read }: Field): CellGrid[] {
       look: "tiles",
       corner: "Block",
       columns: columns.map(shortRole),
-      rows: blocks.map((row) => ({ label: String(row.block), cells: row.layers.map(cell) })),
+      rows: [...blocks, ...removedBlocks.map((block) => ({ block, layers: [] }))]
+        .sort((a, b) => a.block - b.block)
+        .map((row) => ({ label: String(row.block), cells: row.layers.map(cell) })),
     },
     {
       look: picture.difference ? "tiles" : "bars",

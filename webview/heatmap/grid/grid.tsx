@@ -46,7 +46,7 @@ export function Grid({ label, grid, sheet, selected, describe, onOpen, onNote }:
   const [hovered, setHovered] = useState<Place>();
   const cellAt = ([row, column]: Place) => grid.rows[row]?.cells[column];
   const elementAt = ([row, column]: Place) => table.current!.rows[row + 1]!.cells[column + 1]!;
-  const tabStop = cellAt(focused) ?? grid.rows[0]?.cells.find(Boolean);
+  const tabStop = cellAt(focused) ?? grid.rows.find(({ cells }) => cells.some(Boolean))?.cells.find(Boolean);
   const noted = new Set(sheet.notes.map(({ layer }) => layer));
 
   function onKeyDown(event: KeyboardEvent, { layer }: Cell, place: Place) {
@@ -97,6 +97,11 @@ export function Grid({ label, grid, sheet, selected, describe, onOpen, onNote }:
             <bdi>{name}</bdi>
           </th>
           {cells.map((cell, column) => draw(cell, [row, column]))}
+          {cells.length === 0 && (
+            <td role="gridcell" class="removed" colSpan={grid.columns.length}>
+              removed
+            </td>
+          )}
         </tr>
       )),
     [grid, sheet, selected, tabStop],

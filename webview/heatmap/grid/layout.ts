@@ -26,7 +26,9 @@ export function layoutOf(layers: readonly LayerFigures[]): Layout {
   const columns = [...new Set(blocks.flatMap(({ own }) => [...own.keys()]))];
   return {
     columns,
-    blocks: blocks.map(({ block, own }) => ({ block, layers: columns.map((column) => own.get(column)) })),
+    blocks: blocks
+      .map(({ block, own }) => ({ block, layers: columns.map((column) => own.get(column)) }))
+      .sort((a, b) => a.block - b.block),
     list: groups.get(undefined) ?? [],
   };
 }

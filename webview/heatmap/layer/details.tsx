@@ -3,7 +3,7 @@ import type { HeatmapView, LayerAddress, LayerFigures } from "../../../src/exten
 import { Choice, Facts, Section } from "../../shared/controls";
 import { Button, Icon, IconButton, TextField } from "../../shared/toolkit";
 import { extension } from "../extension";
-import { titleOf } from "../readings";
+import { byOrigin, originOf, titleOf } from "../readings";
 import { Activity } from "./activity";
 import { factsOf, flattenDetails } from "./facts";
 import { Weights } from "./weights";
@@ -32,9 +32,8 @@ export function LayerDetails({ view, address, layer, onOpen }: DetailsProps) {
       ...address,
       layer: sheet.layers.at((sheet.layers.indexOf(layer) + by) % sheet.layers.length)!.name,
     });
-  const runsWithLayer = view.sheets.flatMap(({ layers }, id) =>
-    layers.some(({ name }) => name === layer.name) ? [{ id, title: titleOf(view.sheets, id) }] : [],
-  );
+  const inSheet = view.sheets.map((other) => byOrigin(other).get(originOf(layer)));
+  const runsWithLayer = inSheet.flatMap((own, id) => (own ? [{ id, title: titleOf(view.sheets, id) }] : []));
   const methodDetails = flattenDetails(layer.details ?? {});
 
   return (
@@ -57,7 +56,7 @@ export function LayerDetails({ view, address, layer, onOpen }: DetailsProps) {
           label="Run"
           options={runsWithLayer}
           chosen={address.sheet}
-          onChoose={(id) => onOpen({ ...address, sheet: id })}
+          onChoose={(id) => onOpen({ sheet: id, layer: inSheet[id]!.name })}
         />
       )}
       <Facts facts={factsOf(layer)} />

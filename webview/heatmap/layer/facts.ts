@@ -1,15 +1,29 @@
 import type { LayerFigures } from "../../../src/extension/panels/heatmap-messages";
-import { formatExact } from "../../shared/format";
+import { formatExact, formatShape } from "../../shared/format";
 import { figuresOf } from "../readings";
 
 type Fact = [name: string, value: string];
 
 const LONGEST_LIST = 12;
 
+/** What removing units has changed of a layer. */
+export function formerFacts({ name, shape, before }: LayerFigures): Fact[] {
+  const facts: (Fact | false | undefined)[] = [
+    before && before.name !== name && ["Name before", before.name],
+    before && formatShape(before.shape) !== formatShape(shape) && ["Shape before", formatShape(before.shape)],
+  ];
+  return facts.filter((fact) => Array.isArray(fact));
+}
+
 export function factsOf(layer: LayerFigures): Fact[] {
-  const { shape, target, spared } = layer;
-  const facts: Fact[] = [...figuresOf(layer), ["Shape", `${shape[0]} outputs × ${shape[1]} inputs`]];
-  return target === undefined ? facts : [...facts, ["Target", target ?? `left dense: ${spared}`]];
+  const { shape, target, spared, before } = layer;
+  const facts: Fact[] = [
+    ...figuresOf(layer),
+    ["Shape", `${shape[0]} outputs × ${shape[1]} inputs`],
+    ...formerFacts(layer),
+  ];
+  const asked = target ?? (spared && `left ${before ? "whole" : "dense"}: ${spared}`);
+  return asked ? [...facts, ["Target", asked]] : facts;
 }
 
 function describe(value: unknown): string {

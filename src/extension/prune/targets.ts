@@ -1,0 +1,73 @@
+import { messageOf } from "../../core/errors";
+import { formatShare } from "../../core/humanize";
+import type { Inspection, MethodSummary } from "../../jobs/reports";
+import { describeTarget, formatTarget, type Goal, parseTarget, sparsityOf } from "../../methods/target";
+import type { Choice } from "../ui/pick";
+import { withoutIcons } from "../ui/plain-text";
+
+const GOALS: Record<Goal["kind"], string> = {
+  unstructured: "any share",
+  pattern: "N:M patterns",
+  size: "a size",
+};
+
+// A model bears far less removal than zeroing.
+const ZEROING = { usual: "0.5", examples: ["0.3", "0.4", "0.5", "0.6", "0.7", "2:4", "4:8"] };
+const REMOVAL = { usual: "0.2", examples: ["0.1", "0.2", "0.3", "0.4"] };
+const EXAMPLE_SIZE = 0.8;
+
+type Sizes = Partial<Pick<Inspection, "parameters" | "bytes">>;
+
+/** Only removal reaches a size. */
+export const removesUnits = ({ targets }: MethodSummary): boolean => targets.includes("size");
+
+export const describeGoals = ({ targets }: MethodSummary): string =>
+  targets.map((kind) => GOALS[kind]).join(" or ");
+
+/** Round sizes somewhat below the model's, which show how to write one. */
+const sizeExamples = (sizes: Sizes) =>
+  (["parameters", "bytes"] as const).flatMap((unit) =>
+    sizes[unit]
+      ? formatTarget({ kind: "size", unit, most: Number((EXAMPLE_SIZE * sizes[unit]).toPrecision(2)) })
+      : [],
+  );
+
+export function targetChoices(method: MethodSummary, sizes: Sizes, current?: string): Choice<string>[] {
+  const { usual, examples } = removesUnits(method) ? REMOVAL : ZEROING;
+  const picked = current ?? usual;
+  return [...new Set([...examples, ...sizeExamples(sizes), picked])]
+    .map((text) => ({ ...typedTarget(method, text), picked: text === picked }))
+    .filter(({ value }) => value !== undefined);
+}
+
+/** The row for a target as typed, or for what is wrong with it. A bare number from 1 up is a percentage. */
+export function typedTarget(method: MethodSummary, text: string): Choice<string> {
+  let target: Goal;
+  try {
+    target = parseTarget(Number(text) >= 1 ? `${text}%` : text);
+  } catch (error) {
+    return { label: "$(error) Not a target", detail: withoutIcons(messageOf(error)) };
+  }
+  if (!method.targets.includes(target.kind)) {
+    return {
+      label: `$(error) ${method.title} takes ${describeGoals(method)} only`,
+      detail: target.kind === "size" ? "To reach a size, go back and choose a structured method." : undefined,
+    };
+  }
+  if (target.kind === "size") {
+    const description = target.unit === "bytes" ? "on disk, at most" : "at most";
+    return { label: describeTarget(target), description, value: formatTarget(target) };
+  }
+  const share = formatShare(sparsityOf(target));
+  return target.kind === "pattern"
+    ? {
+        label: formatTarget(target),
+        description: `keep ${target.keep} of every ${target.of} weights, and set ${share} to zero`,
+        value: formatTarget(target),
+      }
+    : {
+        label: share,
+        description: `of the layers' weights ${removesUnits(method) ? "removed" : "set to zero"}`,
+        value: String(Number(target.sparsity.toPrecision(12))),
+      };
+}
