@@ -44,12 +44,12 @@ export async function factorize(
   // Each panel is worked out at once from those to its right, so that few values cross the binding.
   for (const [start, end] of spans(size, width).reverse()) {
     const later = panels.map(({ above }) => rowsOf(above, 0, end));
-    const remainder = await compute(runtime, [rowsOf(matrix, start, end), ...later], (h, ...vs) =>
-      vs.reduce(
-        (rest, v) => sub(rest, matmul(v, slice(v, 0, start), { transposeB: true })),
-        transpose(slice(h, 1, 0, end)),
-      ),
-    );
+    const remainder = await compute(runtime, [rowsOf(matrix, start, end), ...later], (h, ...vs) => {
+      const own = transpose(slice(h, 1, 0, end));
+      if (vs.length === 0) return own;
+      const v = concat(vs, 1);
+      return sub(own, matmul(v, slice(v, 0, start), { transposeB: true }));
+    });
     const corner = invertedFactor(rowsOf(remainder, start, end), ridge);
     for (const [offset, entry] of diagonalOf(corner).entries()) {
       const j = start + offset;
