@@ -20,7 +20,7 @@ test.for([
   { question: "Which?", choices: { text: ["red", "blue"], label: ["1", "2"] }, answerKey: "2" },
 ])("%j is read as the same question", async (row) => {
   expect(await read(jsonl(row))).toEqual([
-    { place: "line 1", prompt: "Question: Which?\nAnswer:", choices: ["red", "blue"], answer: 1 },
+    { place: "item 1", prompt: "Question: Which?\nAnswer:", choices: ["red", "blue"], answer: 1 },
   ]);
 });
 
@@ -30,7 +30,7 @@ test("answers may stand in a file of their own, which must fit", async () => {
   writeFileSync(file.replace(".jsonl", "-labels.lst"), "\uFEFF1\r\n0\r\n");
   expect((await read(file)).map(({ answer }) => answer)).toEqual([1, 0]);
   await expect(read(file, fileOf("one.txt", "1"))).rejects.toThrow(/1 answer, but .* 2 questions/);
-  await expect(read(jsonl({ ...question, answer: 2 }))).rejects.toThrow("line 1 has the answer 2");
+  await expect(read(jsonl({ ...question, answer: 2 }))).rejects.toThrow("item 1 has the answer 2");
   await expect(read(jsonl({ question: "Which?", choices: ["red", null], answer: 0 }))).rejects.toThrow(
     "lacks",
   );

@@ -89,7 +89,7 @@ function images(name, shape) {
 }
 
 /** Every metric, which takes first and second derivatives, and a score. */
-async function study(model, data) {
+async function expectKernelsForStudy(model, data) {
   await analyze({ model, data, metrics: [...METRICS], probes: 2, resources }, silentJob);
   await evaluate({ model, data, reference: model, resources }, silentJob);
   expect(withoutKernels()).toEqual([]);
@@ -97,7 +97,10 @@ async function study(model, data) {
 
 test.for(Object.keys(TINY_CONFIGS))("the %s family", async (type) => {
   const model = await writeTinyModel(tempFolder(), type);
-  await study(model, "image_size" in TINY_CONFIGS[type] ? images("pixel_values", [3, 8, 8]) : TEXT);
+  await expectKernelsForStudy(
+    model,
+    "image_size" in TINY_CONFIGS[type] ? images("pixel_values", [3, 8, 8]) : TEXT,
+  );
 });
 
 const CNN = {
@@ -117,7 +120,7 @@ const CNN = {
 
 test("a convolutional ONNX file", async () => {
   const model = writeGraph(CNN);
-  await study(model, images("x", [2, 8, 8]));
+  await expectKernelsForStudy(model, images("x", [2, 8, 8]));
 });
 
 /** Options that only say how long to go on are cut short, so that a new method needs no entry here. */

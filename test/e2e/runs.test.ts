@@ -261,7 +261,7 @@ describe("a structured run", () => {
     const line = editor.page.locator(".monaco-diff-editor .modified .view-line", {
       hasText: "intermediate_size",
     });
-    await line.getByText(String(recordOf(`pruned/${NAME}`).steps[0].units[0].after)).waitFor();
+    expect(await line.innerText()).toContain(String(recordOf(`pruned/${NAME}`).steps[0].units[0].after));
   });
 });
 

@@ -53,7 +53,10 @@ test.concurrent.for(JOBS)("%s, %s: killed at random, it resumes to the same byte
     for (let left = 4; left > 0 && kills < KILLS_EACH && !existsSync(out); left--) {
       const blow = Object.keys(BLOWS)[kills % 5];
       kills += Number(await strike(command(folder), duration * (0.15 + 0.75 * random.uniform()), blow));
-      if (existsSync(out)) expect(contentsOf(folder), blow).toMatchObject(withoutRecord(contentsOf(whole)));
+      // The output is there whole, or not at all.
+      expect(withoutRecord(contentsOf(folder)), blow).toEqual(
+        existsSync(out) ? withoutRecord(contentsOf(whole)) : {},
+      );
     }
     const finished = existsSync(out) && !existsSync(`${out}.sparselens-partial`);
     const { code, stderr } = await cli(command(folder));

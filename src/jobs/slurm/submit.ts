@@ -92,6 +92,7 @@ export async function submitRecipe(given: RunRecipeRequest, reporter: JobReporte
   const nothing = { recipe, folder, submittedAt, tasks: [], skipped };
   if (tasks.length === 0) return { ...nothing, arguments: [] };
 
+  const command = [process.execPath, path.join(__dirname, "cli.js"), "slurm", "task", folder, name];
   const args = [
     "--parsable",
     `--job-name=${name}`,
@@ -104,7 +105,7 @@ export async function submitRecipe(given: RunRecipeRequest, reporter: JobReporte
     "--open-mode=append",
     ...sbatchFlags({ cpus: tasks[0]!.request.resources?.threads, ...options }, tasks.length),
     path.join(folder, "task.sh"),
-    ...[process.execPath, path.join(__dirname, "cli.js"), "slurm", "task", folder, name],
+    ...command,
   ];
   if (given.dryRun) return { ...nothing, arguments: args };
   const accepted = await submit(

@@ -46,8 +46,8 @@ export function shrink(architecture: ConfiguredArchitecture, config: Config, cut
     Object.assign(settings, perBlockLists(config, architecture.depth, blocks), resizing.blocks!(blocks));
 
   if (resizing.llama) {
-    const sizes = (kind: FamilyCoupling["kind"], fallback: number, runs = (_: FamilyCoupling) => 1) =>
-      byKind.get(kind)?.map((each) => sizeOf(each) / runs(each)) ?? [fallback];
+    const sizes = (kind: FamilyCoupling["kind"], fallback: number, runs?: (each: FamilyCoupling) => number) =>
+      byKind.get(kind)?.map((each) => sizeOf(each) / (runs?.(each) ?? 1)) ?? [fallback];
     const { heads, keyHeads, width } = resizing.llama;
     const perGroup = new Set(sizes("heads", heads / keyHeads, ({ runs }) => runs));
     invariant(perGroup.size === 1, "Every group must keep as many query heads.");

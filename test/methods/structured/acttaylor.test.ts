@@ -127,8 +127,16 @@ test("sloped shares average the target, and must all lie in [0, 1)", () => {
   const property = fc.property(means, depths, slopes, (mean, depth, slope) => {
     const shares = () => slopedShares(mean / 64, depth, slope / 64);
     const reach = (Math.abs(slope) * (depth - 1)) / 2;
-    if (mean - reach < 0 || mean + reach >= 64) return void expect(shares).toThrow("Keep the slope between");
-    expect(total(shares()) / depth).toBeCloseTo(mean / 64, 12);
+    const isLegal = mean - reach >= 0 && mean + reach < 64;
+    const outcome = () => {
+      try {
+        return total(shares()) / depth;
+      } catch (error) {
+        return error.message;
+      }
+    };
+    const expected = [expect.stringContaining("Keep the slope between"), expect.closeTo(mean / 64, 12)];
+    expect(outcome()).toEqual(expected[+isLegal]);
   });
   fc.assert(property, { seed: 1 });
 });

@@ -1,5 +1,5 @@
 import { expect, test, vi } from "vitest";
-import { range, total } from "../../../src/core/collections";
+import { range } from "../../../src/core/collections";
 import { compute, matmul, mul, sub } from "../../../src/graph";
 import { Masks } from "../../../src/methods/structured/common/gates";
 import { loraPrune } from "../../../src/methods/structured/loraprune";

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
@@ -151,7 +152,7 @@ test.each(["sigmoid-norm", "score-const"])(
       { steps: 0, widths: "uniform", validation: 0, start },
     );
     expect(problem.cut).toEqual(
-      selectUnits(problem.budget, await activationScores(problem, problem.budget.couplings)),
+      selectUnits(problem.budget, await activationScores({ ...problem, model }, problem.budget.couplings)),
     );
   },
 );
@@ -189,7 +190,7 @@ test("the result is the start exactly if learning raised the held-out loss", asy
     const { cut, details, warnings } = await run(method, { model, data, share: 0.25 }, { ...options, steps });
     const isWorse = details.heldOutLoss.after > details.heldOutLoss.before;
     expect([details.keptStart, warnings.length > 0]).toEqual([isWorse, isWorse]);
-    (isWorse ? expect(cut) : expect(cut).not).toEqual(start.cut);
+    expect(isDeepStrictEqual(cut, start.cut)).toBe(isWorse);
     if (outcomes.add(isWorse).size === 2) break;
   }
   expect(outcomes.size).toBe(2);

@@ -113,8 +113,7 @@ test.for([
   await smaller.save({ format, path });
   const padded = await openModel(path);
   expect(smaller.paddingIn(format)).toBeGreaterThan(0);
-  if (format !== "gguf")
-    expect(parameterCount(padded)).toBe(parameterCount(smaller) + smaller.paddingIn(format));
+  expect(parameterCount(padded)).toBe(parameterCount(smaller) + smaller.paddingIn(format));
   expectClose(await logitsOf(padded), await logitsOf(smaller));
 
   const recovered = await withoutPadding(padded);
