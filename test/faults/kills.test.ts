@@ -14,7 +14,7 @@ const JOBS = [
   ["out.gguf", "--method oats --sparsity 0.5 --set iterations=4"],
   ["out", "--method ast --pattern 2:4 --set steps=8"],
   ["out", "--method loraprune --sparsity 0.25 --set steps=8"],
-  ["out", "--method auto --sparsity 0.5"],
+  ["out", "--method auto --sparsity 0.5 --set steps=8"],
 ];
 
 const BLOWS = {
@@ -43,7 +43,7 @@ test.concurrent.for(JOBS)("%s, %s: killed at random, it resumes to the same byte
   const input = contentsOf(SAMPLE.model);
   const [whole, started] = [tempFolder(), performance.now()];
   await cliJson(command(whole));
-  const duration = performance.now() - started;
+  let duration = performance.now() - started;
 
   const random = new Random(flags.length);
   for (let kills = 0; kills < KILLS_EACH;) {
@@ -52,7 +52,9 @@ test.concurrent.for(JOBS)("%s, %s: killed at random, it resumes to the same byte
     // Resumed runs are killed too.
     for (let left = 4; left > 0 && kills < KILLS_EACH && !existsSync(out); left--) {
       const blow = Object.keys(BLOWS)[kills % 5];
-      kills += Number(await strike(command(folder), duration * (0.15 + 0.75 * random.uniform()), blow));
+      if (await strike(command(folder), duration * (0.15 + 0.75 * random.uniform()), blow)) kills++;
+      // Runs get quicker as the other tests end.
+      else duration *= 0.8;
       // The output is there whole, or not at all.
       expect(withoutRecord(contentsOf(folder)), blow).toEqual(
         existsSync(out) ? withoutRecord(contentsOf(whole)) : {},

@@ -198,8 +198,8 @@ test("a size is reached by removing neurons, and the smaller model is then disti
   const { output, steps } = await prune(
     {
       model: SAMPLE.model,
-      steps: [{ method: "auto", target: "550K", options: { steps: 6 } }],
-      data: { files: [SAMPLE.calibration], samples: 16, seqLen: 32 },
+      steps: [{ method: "auto", target: "550K", options: { steps: 16 } }],
+      data: { files: [SAMPLE.calibration], samples: 64, seqLen: 32 },
       resources: { device: "cpu", threads: 1 },
       out: path.join(tempFolder(), "out"),
     },
