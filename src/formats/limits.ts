@@ -21,6 +21,8 @@ export const LIMITS = {
   textBytes: constants.MAX_STRING_LENGTH,
   arrayBytes: 2 ** 31 - 1,
   tableRows: 20_000_000,
+  /** Cells, and the items of lists in them. */
+  tableValues: 200_000_000,
   pixels: 100_000_000,
 };
 

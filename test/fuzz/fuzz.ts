@@ -7,8 +7,6 @@ export interface Target {
   /** Writes valid files into a folder, and returns the paths of those to mutate. */
   samples(folder: string): string[] | Promise<string[]>;
   read(file: string): unknown;
-  /** How many leading bytes of a sample to leave alone. */
-  spared?(sample: Buffer): number;
 }
 
 export interface Trial {
@@ -31,8 +29,7 @@ export async function* trials(target: Target, folder: string, seed: number): Asy
   for (const { file } of samples) await target.read(file);
   for (;;) {
     const { file, original } = samples[random.below(samples.length)]!;
-    const start = target.spared?.(original) ?? 0;
-    const input = Buffer.concat([original.subarray(0, start), mutated(original.subarray(start), random)]);
+    const input = mutated(original, random);
     // Each is changed where it lies, among the files that it goes with. After a crash it is still there.
     overwrite(file, input);
     let trial: Trial = { file, input, outcome: "read" };

@@ -2,7 +2,9 @@ import { createHash } from "node:crypto";
 import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { gzipSync } from "node:zlib";
+import { encode as encodePng } from "fast-png";
 import { zipSync } from "fflate";
+import { encode as encodeJpeg } from "jpeg-js";
 import { range } from "../../src/core/collections";
 import { silent } from "../../src/core/reporter";
 import { rawBytes, sizeOf, tensorOf } from "../../src/core/tensor";
@@ -179,6 +181,19 @@ const arrays: Target = {
   },
 };
 
+const pictures: Target = {
+  samples(folder) {
+    const data = Uint8Array.from(range(16));
+    return written(folder, {
+      "colour.png": encodePng({ width: 2, height: 2, data }),
+      "grey.png": encodePng({ width: 4, height: 2, channels: 1, depth: 2, data: data.subarray(0, 2) }),
+      "a.jpg": encodeJpeg({ width: 2, height: 2, data }).data,
+      "cifar.bin.gz": gzipSync(new Uint8Array(3073)),
+    });
+  },
+  read: async (file) => (await openAlbum(file)).picture(0),
+};
+
 const readTokenizerBeside = async (file) => useTokenizer(await loadTokenizer(path.dirname(file)));
 
 const sentencepiece: Target = {
@@ -230,9 +245,7 @@ const tables: Target = {
   read: readAsData,
 };
 
-/** Only the footer, whose claims we check. The pages before it are decoded by hyparquet alone. */
 const parquet: Target = {
-  spared: (sample) => sample.length - 8 - sample.readUInt32LE(sample.length - 8),
   samples: (folder) => copied(folder, "parquet"),
   read: readAsData,
 };
@@ -264,6 +277,7 @@ export const TARGETS = {
   onnx,
   packed,
   arrays,
+  pictures,
   sentencepiece,
   vocabularies,
   tables,

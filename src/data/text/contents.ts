@@ -4,7 +4,7 @@ import { UserError } from "../../core/errors";
 import { statOrNothing } from "../../core/files";
 import { formatBytes, plural } from "../../core/humanize";
 import type { Reporter } from "../../core/reporter";
-import { readParquet } from "../../formats/parquet";
+import { readParquet } from "../../formats/parquet/file";
 import { readStartOfHugeText, readText } from "../../formats/text";
 import type { Purpose } from "../sampling";
 import { dataFilesAmong, filesFor, textKindOf } from "./files";

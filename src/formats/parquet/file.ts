@@ -1,9 +1,10 @@
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
-import { mapValues, total } from "../core/collections";
-import { messageOf, UserError } from "../core/errors";
-import { damaged, refuseLfsPointer, truncated } from "./bytes";
-import { isObject, type JsonObject } from "./json";
-import { limited, limitedBytes, LIMITS } from "./limits";
+import type { ColumnMetaData, RowGroup } from "hyparquet";
+import { mapValues, total } from "../../core/collections";
+import { messageOf, UserError } from "../../core/errors";
+import { damaged, refuseLfsPointer, truncated } from "../bytes";
+import { isObject, type JsonObject } from "../json";
+import { limited, limitedBytes, LIMITS } from "../limits";
 
 export interface ParquetRows {
   rows: JsonObject[];
@@ -41,18 +42,29 @@ async function readRows(
   partBytes: number,
 ): Promise<ParquetRows> {
   refuseLfsPointer(file, new Uint8Array(source.slice(0, Math.min(source.byteLength, 64))));
-  const { parquetMetadataAsync, parquetReadObjects } = await import("hyparquet");
+  const { parquetMetadataAsync, parquetReadObjects, parquetSchema } = await import("hyparquet");
+  const [{ checkPages }, { CODECS }] = await Promise.all([import("./pages"), import("./codecs")]);
   try {
     const metadata = await parquetMetadataAsync(source);
-    const groups = metadata.row_groups.map((group) => ({
-      rows: Number(group.num_rows),
-      bytes: total(group.columns.map((column) => Number(column.meta_data?.total_uncompressed_size))),
-    }));
+    const groups = metadata.row_groups
+      .filter((group) => group.num_rows > 0)
+      .map((group) => {
+        const columns = columnsOf(group);
+        const bytes = total(columns.map((column) => Number(column.total_uncompressed_size)));
+        return { rows: Number(group.num_rows), columns, bytes };
+      });
     const taken = leadingGroups(groups, partBytes);
-    const room = limitedBytes(file, total(taken.map(({ bytes }) => bytes)), LIMITS.textBytes);
+    const columns = taken.flatMap((group) => group.columns);
+    limitedBytes(file, total(taken.map(({ bytes }) => bytes)), LIMITS.textBytes);
     const rowEnd = limited(file, total(taken.map(({ rows }) => rows)), LIMITS.tableRows, "rows");
-    const compressors = await decompressors(file, room);
-    const rows = await parquetReadObjects({ file: source, metadata, rowEnd, compressors });
+    limited(file, total(columns.map((column) => Number(column.num_values))), LIMITS.tableValues, "values");
+    const schema = parquetSchema(metadata);
+    for (const column of columns) {
+      const start = Number(column.dictionary_page_offset || column.data_page_offset);
+      const chunk = source.slice(start, start + Number(column.total_compressed_size));
+      checkPages(new Uint8Array(chunk), column, schema);
+    }
+    const rows = await parquetReadObjects({ file: source, metadata, rowEnd, compressors: CODECS });
     return { rows: rows.map((row) => mapValues(row, asJson)), complete: taken.length === groups.length };
   } catch (error) {
     if (error instanceof UserError) throw error;
@@ -66,11 +78,11 @@ function leadingGroups<Group extends { bytes: number }>(groups: Group[], partByt
   return groups.slice(0, groups.findIndex(({ bytes }) => (seen += bytes) >= partBytes) + 1);
 }
 
-/** No page may claim more than the `room` that the file's footer has stated for all of them. */
-async function decompressors(file: string, room: number) {
-  const { compressors } = await import("hyparquet-compressors");
-  return mapValues(compressors, (decompress) => (page: Uint8Array, length: number) => {
-    return decompress(page, limitedBytes(`A page of ${file}`, length, room));
+/** A column has a value, or a null, for every row, and more if it holds lists. */
+function columnsOf({ columns, num_rows }: RowGroup): ColumnMetaData[] {
+  return columns.map(({ meta_data: column }) => {
+    if (column && column.num_values >= num_rows && column.total_uncompressed_size >= 0) return column;
+    throw new Error(`a column cannot hold its ${num_rows} rows`);
   });
 }
 
