@@ -1,12 +1,16 @@
 import { Command } from "commander";
+import type { SetUpCudaRequest } from "../jobs/doctor";
 import type { Metric } from "../jobs/requests";
 import { VERSION } from "../jobs/version";
 import type { JobName, RequestOf, ResultOf } from "../worker/protocol";
-import { renderCheckup } from "./checkup";
-import { addCudaCommand } from "./cuda";
 import * as flags from "./flags";
-import * as render from "./render";
-import { addSlurmCommands, renderSubmitted } from "./slurm";
+import { renderCheckup } from "./render/checkup";
+import { renderMethods } from "./render/methods";
+import { renderAnalysis, renderInspection } from "./render/model";
+import { renderExport, renderRun, renderSweep } from "./render/run";
+import { renderEvaluation } from "./render/scores";
+import { renderStatus, renderSubmitted } from "./render/slurm";
+import { decimal, metricList, wholeNumber } from "./values";
 
 /** Runs a job and prints its result, as JSON or as `text` gives it. */
 export type Perform = <Name extends JobName>(
@@ -15,7 +19,7 @@ export type Perform = <Name extends JobName>(
   output: { json?: boolean; text(result: ResultOf<Name>): string },
 ) => Promise<void>;
 
-export type RunJob = <Name extends JobName>(
+type RunJob = <Name extends JobName>(
   job: Name,
   request: RequestOf<Name>,
   text: (result: ResultOf<Name>) => string,
@@ -44,25 +48,46 @@ export function commandLine(perform: Perform): Command {
     .version(VERSION)
     .showHelpAfterError("Add --help to see the usage.")
     .exitOverride();
-  const onModel = (name: string, description: string) =>
-    program
-      .command(name)
-      .description(description)
-      .argument(
-        "<model>",
-        "a Hugging Face folder or its config.json, a .gguf, .onnx or .packed file, or a hub id",
-      );
   // These may stand before or after the command's name.
   flags.commonFlags(program).configureHelp({ showGlobalOptions: true });
-  const resources = () => flags.resourcesOf(program.opts());
   const run: RunJob = (job, request, text) =>
     perform(job, request, { json: program.opts<flags.CommonFlags>().json, text });
+  for (const add of [
+    addInspect,
+    addAnalyze,
+    addPrune,
+    addEval,
+    addExport,
+    addRun,
+    addSlurm,
+    addMethods,
+    addDoctor,
+    addSetUpCuda,
+  ])
+    add(program, run);
+  return program;
+}
 
-  onModel("inspect", "show a model's family, size and layers; a config.json is enough").action(
-    (model: string) => run("inspect", { model }, render.renderInspection),
+const resourcesOf = (program: Command) => flags.resourcesOf(program.opts());
+
+const onModel = (program: Command, name: string, description: string) =>
+  program
+    .command(name)
+    .description(description)
+    .argument(
+      "<model>",
+      "a Hugging Face folder or its config.json, a .gguf, .onnx or .packed file, or a hub id",
+    );
+
+function addInspect(program: Command, run: RunJob): void {
+  onModel(program, "inspect", "show a model's family, size and layers; a config.json is enough").action(
+    (model: string) => run("inspect", { model }, renderInspection),
   );
+}
 
+function addAnalyze(program: Command, run: RunJob): void {
   const analyze = onModel(
+    program,
     "analyze",
     "measure each layer's sparsity, entropy, traces and reconstruction error",
   );
@@ -71,9 +96,9 @@ export function commandLine(perform: Perform): Command {
     .option(
       "--metrics <list>",
       "entropy, gram-trace, hessian-trace, reconstruction-error (default: all but hessian-trace)",
-      flags.metricList,
+      metricList,
     )
-    .option("--probes <n>", "random probes for hessian-trace", flags.wholeNumber(2))
+    .option("--probes <n>", "random probes for hessian-trace", wholeNumber(2))
     .option(
       "--method <id>",
       "the method whose reconstruction error is previewed, by default at 50%",
@@ -88,23 +113,26 @@ export function commandLine(perform: Perform): Command {
       probes,
       preview: flags.stepOf(method, given),
     };
-    return run("analyze", { ...request, resources: resources() }, render.renderAnalysis);
+    return run("analyze", { ...request, resources: resourcesOf(program) }, renderAnalysis);
   });
+}
 
-  const prune = onModel("prune", "prune a model, and write it with a record of the run").requiredOption(
-    "--method <id>",
-    "see `sparselens methods`",
-  );
+function addPrune(program: Command, run: RunJob): void {
+  const prune = onModel(
+    program,
+    "prune",
+    "prune a model, and write it with a record of the run",
+  ).requiredOption("--method <id>", "see `sparselens methods`");
   flags
     .outputFlags(
       flags.calibrationFlags(
         flags.stepFlags(prune).addOption(flags.sizeFlag()).addOption(flags.budgetFlag()),
       ),
     )
-    .option("--minutes <n>", "the time that auto may take", flags.decimal)
+    .option("--minutes <n>", "the time that auto may take", decimal)
     .option("--eval <file>", "score the model on this data before and after")
-    .option("--eval-samples <n>", "score only the first so many samples", flags.wholeNumber(1))
-    .option("--eval-seq-len <n>", "tokens in each scored window (default: --seq-len)", flags.wholeNumber(2))
+    .option("--eval-samples <n>", "score only the first so many samples", wholeNumber(1))
+    .option("--eval-seq-len <n>", "tokens in each scored window (default: --seq-len)", wholeNumber(2))
     .option(
       "--latency",
       "time a prefill and sample some text (default: with --eval, or if units are removed)",
@@ -122,12 +150,14 @@ export function commandLine(perform: Perform): Command {
         latency: given.latency,
         ...flags.outputOf(given),
       };
-      return run("prune", { ...request, resources: resources() }, render.renderRun);
+      return run("prune", { ...request, resources: resourcesOf(program) }, renderRun);
     });
+}
 
+function addEval(program: Command, run: RunJob): void {
   flags
     .dataFlags(
-      onModel("eval", "measure perplexity or accuracy").requiredOption(
+      onModel(program, "eval", "measure perplexity or accuracy").requiredOption(
         "--data <file>",
         "text, a table, a folder, images, an .npz or a hub id",
       ),
@@ -138,15 +168,19 @@ export function commandLine(perform: Perform): Command {
     .action((model: string, given: EvalFlags) => {
       const { reference, choices, labels } = given;
       const request = { model, data: flags.dataOf([given.data], given), reference, choices, labels };
-      return run("evaluate", { ...request, resources: resources() }, render.renderEvaluation);
+      return run("evaluate", { ...request, resources: resourcesOf(program) }, renderEvaluation);
     });
+}
 
+function addExport(program: Command, run: RunJob): void {
   flags
-    .outputFlags(onModel("export", "write a model in another format or precision"))
+    .outputFlags(onModel(program, "export", "write a model in another format or precision"))
     .action((model: string, given: flags.OutputFlags) =>
-      run("export", { model, ...flags.outputOf(given), resources: resources() }, render.renderExport),
+      run("export", { model, ...flags.outputOf(given), resources: resourcesOf(program) }, renderExport),
     );
+}
 
+function addRun(program: Command, run: RunJob): void {
   program
     .command("run")
     .description("carry out a recipe: its steps, for every combination in its sweep")
@@ -155,21 +189,50 @@ export function commandLine(perform: Perform): Command {
     .option("--force", "replace earlier outputs")
     .option("--slurm", "submit the runs as a Slurm job array")
     .action((recipe: string, { dryRun, force, slurm }: Partial<Record<string, boolean>>) => {
-      const request = { recipe, dryRun, force, resources: resources() };
-      return slurm ? run("submitToSlurm", request, renderSubmitted) : run("run", request, render.renderSweep);
+      const request = { recipe, dryRun, force, resources: resourcesOf(program) };
+      return slurm ? run("submitToSlurm", request, renderSubmitted) : run("run", request, renderSweep);
     });
-  addSlurmCommands(program, run);
+}
 
+function addSlurm(program: Command, run: RunJob): void {
+  const slurm = program.command("slurm").description("follow or cancel a recipe that was run with --slurm");
+  const onRecipe = (name: string, description: string) =>
+    slurm.command(name).description(description).argument("<recipe>", "a *.sparselens.yaml file");
+
+  onRecipe("status", "show the state of each run").action((recipe: string) =>
+    run("slurmStatus", { recipe }, renderStatus),
+  );
+  onRecipe("cancel", "cancel the runs that have not finished; submitting again resumes them").action(
+    (recipe: string) => run("cancelOnSlurm", { recipe }, renderStatus),
+  );
+  slurm
+    .command("task", { hidden: true })
+    .arguments("<folder> <name>")
+    .argument("<index>", "the place in the job array", wholeNumber(0))
+    .action((folder: string, name: string, index: number) =>
+      run("slurmTask", { folder, name, index }, renderRun),
+    );
+}
+
+function addMethods(program: Command, run: RunJob): void {
   program
     .command("methods")
     .description("list the pruning methods and their options")
-    .action(() => run("methods", {}, render.renderMethods));
+    .action(() => run("methods", {}, renderMethods));
+}
 
+function addDoctor(program: Command, run: RunJob): void {
   program
     .command("doctor")
     .description("check each device against the CPU, and name what CUDA lacks")
-    .action(() => run("doctor", { resources: resources() }, renderCheckup));
-  addCudaCommand(program, run);
+    .action(() => run("doctor", { resources: resourcesOf(program) }, renderCheckup));
+}
 
-  return program;
+function addSetUpCuda(program: Command, run: RunJob): void {
+  program
+    .command("setup-cuda")
+    .description("fetch ONNX Runtime's CUDA provider libraries, and check all that CUDA needs")
+    .option("--feed <url>", "the service index of a NuGet feed to fetch from, such as a mirror")
+    .option("--force", "fetch them again")
+    .action(({ feed, force }: SetUpCudaRequest) => run("setUpCuda", { feed, force }, renderCheckup));
 }

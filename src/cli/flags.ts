@@ -1,53 +1,13 @@
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { type Command, Option } from "commander";
 import { UserError } from "../core/errors";
 import type { DataOptions } from "../data/dataset";
-import {
-  type Budget,
-  BUDGETS,
-  type Metric,
-  METRICS,
-  type OutputOptions,
-  type PruneStep,
-  type Resources,
-} from "../jobs/requests";
+import { type Budget, BUDGETS, type OutputOptions, type PruneStep, type Resources } from "../jobs/requests";
 import { FORMATS, type Format, type Precision, PRECISIONS } from "../models/model";
 import type { DeviceRequest } from "../runtime/devices";
 import { DEVICES } from "../runtime/session";
-import { indexList } from "./cuda";
+import { assignment, decimal, decimals, indexList, repeatable, sizeText, wholeNumber } from "./values";
 
 // Each group of flags: what it adds to a command, what it parses to, and the part of a request that it makes.
-
-export const wholeNumber = (least: number) => (text: string) => {
-  if (/^\d+$/.test(text) && Number(text) >= least) return Number(text);
-  throw new InvalidArgumentError(`Give a whole number, at least ${least}.`);
-};
-
-export function decimal(text: string): number {
-  const [, numerator = text, denominator = "1"] = /^(.+)\/(.+)$/.exec(text) ?? [];
-  const value = Number(numerator.trim() || Number.NaN) / Number(denominator);
-  if (Number.isFinite(value)) return value;
-  throw new InvalidArgumentError("Give a number, such as 0.5 or 1/255.");
-}
-
-const decimals = (text: string) => text.split(",").map(decimal);
-
-const repeatable = (text: string, earlier: string[] = []) => [...earlier, text];
-
-function assignment(text: string, earlier: [string, string][] = []): [string, string][] {
-  const [, name, value] = /^([^=]+)=(.*)$/.exec(text) ?? [];
-  if (name === undefined) throw new InvalidArgumentError("Write it as NAME=VALUE.");
-  return [...earlier, [name, value!]];
-}
-
-export function metricList(text: string): Metric[] {
-  // Sparsity is always measured.
-  const names = text
-    .split(",")
-    .map((name) => name.trim())
-    .filter((name) => name !== "sparsity");
-  if (names.every((name): name is Metric => METRICS.includes(name as Metric))) return names;
-  throw new InvalidArgumentError(`Choose among ${METRICS.join(", ")}.`);
-}
 
 export interface CommonFlags {
   device?: DeviceRequest;
@@ -156,13 +116,6 @@ export const stepFlags = (command: Command) =>
       "masked gradient descent on each layer's error, after the method",
       wholeNumber(0),
     );
-
-function sizeText(text: string): string {
-  if (/\d\s*[a-z]+$/i.test(text)) return text;
-  throw new InvalidArgumentError(
-    "Give a number with its unit: parameters as 100M or 1.5B, or bytes as 400MB.",
-  );
-}
 
 export const sizeFlag = () =>
   new Option("--size <size>", "remove units until so many parameters (100M) or bytes (400MB) are left")

@@ -7,7 +7,7 @@ const BAR_WIDTH = 24;
 /** A log file gets a line this often, where a terminal gets a moving bar. */
 const LOG_INTERVAL_MS = 5000;
 
-export function progressLine({ phase, done, total, secondsLeft }: Progress): string {
+function progressLine({ phase, done, total, secondsLeft }: Progress): string {
   const share = Math.min(1, done / total || 0);
   const bar = "█".repeat(Math.round(share * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
   const left = secondsLeft ? `, ${formatDuration(secondsLeft)} left` : "";

@@ -1,16 +1,16 @@
 import { openModel } from "../models/open";
 import { withoutPadding } from "../models/structure";
-import { compactForms } from "./compact";
 import type { JobReporter } from "./context";
-import { destinationOf, publish, requireWritable } from "./destination";
 import { keptFactors } from "./factors";
-import { Workspace } from "./prune/workspace";
-import { stage } from "./publish";
+import { compactForms } from "./output/compact";
+import { destinationOf, publish, requireWritable } from "./output/destination";
+import { stage } from "./output/publish";
+import { verifyRuns } from "./output/verify";
+import { Workspace } from "./output/workspace";
 import type { Exported } from "./reports";
 import type { ExportRequest } from "./requests";
 import { withRuntime } from "./resources";
 import { bytesOnDisk } from "./summaries";
-import { verifyRuns } from "./verify";
 
 export async function exportModel(request: ExportRequest, reporter: JobReporter): Promise<Exported> {
   const model = await openModel(request.model);

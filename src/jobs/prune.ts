@@ -3,10 +3,14 @@ import path from "node:path";
 import { writeSafetensors } from "../formats/safetensors";
 import { openModel } from "../models/open";
 import type { Runtime } from "../runtime/runtime";
-import { compactForms } from "./compact";
 import { type JobReporter, keeping } from "./context";
-import { publish } from "./destination";
+import { compactForms } from "./output/compact";
+import { publish } from "./output/destination";
+import { stage } from "./output/publish";
+import { verifyRuns } from "./output/verify";
+import { fingerprintOf, Workspace } from "./output/workspace";
 import { estimate } from "./prune/estimate";
+import { forecast } from "./prune/forecast";
 import { prepare, type Prepared } from "./prune/prepare";
 import {
   chosenRecipeOf,
@@ -19,16 +23,13 @@ import {
 import { damageWarning, scoreBoth } from "./prune/scores";
 import { Shared } from "./prune/shared";
 import { runSteps } from "./prune/steps";
-import { forecast, paddingWarning, structureOf } from "./prune/structure";
+import { paddingWarning, structureOf } from "./prune/structure";
 import { tryBoth } from "./prune/trial";
-import { fingerprintOf, Workspace } from "./prune/workspace";
-import { stage } from "./publish";
 import type { RunRecord } from "./reports";
 import type { PruneRequest } from "./requests";
 import { withRuntime } from "./resources";
 import { CHOSEN_RECIPE_NAME, companionOf, FACTORS_NAME, RECORD_VERSION, recordPathOf } from "./run-record";
 import { bytesOnDisk, countSparsity, parameterCount, summarize } from "./summaries";
-import { verifyRuns } from "./verify";
 import { VERSION } from "./version";
 
 type Keeping = ReturnType<typeof keeping>;

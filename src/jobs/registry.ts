@@ -9,6 +9,7 @@ import { inspect } from "./inspect";
 import { listMethods } from "./methods";
 import { prune } from "./prune";
 import { RECIPE_JOBS } from "./recipes";
+import { SLURM_JOBS } from "./slurm";
 import { VIEW_JOBS } from "./views";
 
 type Job = (request: never, reporter: JobReporter) => Promise<unknown>;
@@ -25,6 +26,7 @@ export const JOBS = {
   doctor,
   setUpCuda,
   ...RECIPE_JOBS,
+  ...SLURM_JOBS,
   ...CONFIG_JOBS,
   ...VIEW_JOBS,
 } satisfies Record<string, Job>;

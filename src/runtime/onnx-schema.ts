@@ -116,7 +116,7 @@ export const ELEMENT_TYPES = { float32: 1, int32: 6, int64: 7, bool: 9, float64:
 export const ATTRIBUTE_TYPES = { float: 1, int: 2, string: 3, tensor: 4, graph: 5, floats: 6, ints: 7 };
 
 /** The operator set of every graph that we emit. */
-export const OPSET = 21;
+const OPSET = 21;
 
 export const attribute = {
   int: (name: string, i: number | boolean): OnnxAttribute => ({

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import path from "node:path";
 import { afterAll, expect, test } from "vitest";
-import { renderCheckup } from "../../src/cli/checkup";
+import { renderCheckup } from "../../src/cli/render/checkup";
 import { copyOf, countZeros, zeros } from "../../src/core/tensor";
 import { compute, neg } from "../../src/graph";
 import { analyze } from "../../src/jobs/analyze";

@@ -5,7 +5,7 @@ import { Random } from "../../src/core/random";
 import { rowsOf, tensor } from "../../src/core/tensor";
 import { readOnnx } from "../../src/formats/onnx/file";
 import { add, compute, matmul } from "../../src/graph";
-import { compactForms } from "../../src/jobs/compact";
+import { compactForms } from "../../src/jobs/output/compact";
 import { silentJob } from "../../src/jobs/context";
 import { exportModel } from "../../src/jobs/export";
 import { prune } from "../../src/jobs/prune";

@@ -15,7 +15,7 @@ export function registerCudaSetUp({ commands, engine, settings }: Services): voi
     const chosen = await show(withoutLinks(message), ...(canFetch ? [FETCH] : []), REPORT);
     if (chosen === FETCH) await present(await engine.run("setUpCuda", {}, { title: "Setting up CUDA" }));
     if (chosen !== REPORT) return;
-    const { renderCheckup } = await import("../../cli/checkup"); // Kept out of activation.
+    const { renderCheckup } = await import("../../cli/render/checkup"); // Kept out of activation.
     const content = `${renderCheckup(checkup)}\n`;
     await vscode.window.showTextDocument(await vscode.workspace.openTextDocument({ content }));
   }

@@ -7,12 +7,12 @@ import type { Layer, Model } from "../../models/model";
 import type { Cut } from "../../models/structure";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
-import type { Destination } from "../destination";
+import type { Destination } from "../output/destination";
+import type { Workspace } from "../output/workspace";
 import type { StepPlan } from "../plan";
 import type { PrunedLayer } from "../reports";
 import type { Shared } from "./shared";
 import type { TensorFolder } from "./tensor-folder";
-import type { Workspace } from "./workspace";
 
 /** All that one step of a run works with. */
 export interface StepContext {

@@ -3,10 +3,11 @@ import type { Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 import { openFactors } from "../factors";
+import type { Workspace } from "../output/workspace";
 import { planStep, type StepPlan } from "../plan";
 import { outputOf } from "../plan-removal";
-import { withBudget } from "./budget";
 import { spillOf } from "../resources";
+import { withBudget } from "./budget";
 import { pruneLayerwise } from "./layerwise";
 import type { Prepared } from "./prepare";
 import { pruneStructured } from "./removal";
@@ -14,7 +15,6 @@ import { Shared } from "./shared";
 import { precisionIn, type StepContext, type StepResult } from "./step";
 import { TensorFolder } from "./tensor-folder";
 import { pruneWholeModel } from "./whole-model";
-import type { Workspace } from "./workspace";
 
 export interface Pruned {
   /** The input with every step's changes, which lie in the workspace. */

@@ -1,7 +1,7 @@
 import path from "node:path";
+import { total } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { formatCount, plural } from "../../core/humanize";
-import { total } from "../../core/collections";
 import { localModel } from "../../hub/resolve";
 import type { Method } from "../../methods/method";
 import { describeOption } from "../../methods/options";

@@ -1,4 +1,3 @@
-import { SLURM_JOBS } from "../slurm";
 import { completeRecipe } from "./complete";
 import { describeInRecipe } from "./describe";
 import { previewRecipe } from "./preview";
@@ -12,5 +11,4 @@ export const RECIPE_JOBS = {
   describeInRecipe,
   recipesOfModel,
   setLayerTarget,
-  ...SLURM_JOBS,
 };

@@ -1,11 +1,11 @@
 import { readdir, stat } from "node:fs/promises";
 import path from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import { statOrNothing } from "../../core/files";
 import { total } from "../../core/collections";
+import { statOrNothing } from "../../core/files";
 import { CONFIG, isWeights } from "../../models/checkpoint/folder";
 import type { Model } from "../../models/model";
-import type { Destination } from "../destination";
+import type { Destination } from "../output/destination";
 import type { RunRecord } from "../reports";
 import type { PruneRequest } from "../requests";
 import { readRunRecord, recordPathOf } from "../run-record";

@@ -17,7 +17,7 @@ const SECTIONS: Record<string, string> = {
 };
 
 /** Relative, so that the recipe can move with its project, unless the two share only the root. */
-export function pathFrom(folder: string, file: string): string {
+function pathFrom(folder: string, file: string): string {
   if (isHubAddress(file)) return file;
   const relative = path.relative(folder, file);
   const topOf = (place: string) => path.resolve(place).split(path.sep, 2).join();

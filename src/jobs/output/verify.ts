@@ -1,11 +1,11 @@
-import { predict } from "../analysis/predictions";
-import { mapValues, range } from "../core/collections";
-import { UserError } from "../core/errors";
-import { allFinite, allocate, isFloat32, tensorOf } from "../core/tensor";
-import { type Dataset, inMemory, subset } from "../data/dataset";
-import type { Model } from "../models/model";
-import type { Runtime } from "../runtime/runtime";
-import type { JobReporter } from "./context";
+import { predict } from "../../analysis/predictions";
+import { mapValues, range } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { allFinite, allocate, isFloat32, tensorOf } from "../../core/tensor";
+import { type Dataset, inMemory, subset } from "../../data/dataset";
+import type { Model } from "../../models/model";
+import type { Runtime } from "../../runtime/runtime";
+import type { JobReporter } from "../context";
 
 /** A made-up sample, or none where an input's size is left open. */
 function syntheticSample({ modality }: Model): Dataset | undefined {

@@ -1,11 +1,7 @@
 import path from "node:path";
-import type { Command } from "commander";
-import { plural } from "../core/humanize";
-import { isActive, type SlurmStatus, tally } from "../jobs/slurm/states";
-import type { Submitted } from "../jobs/slurm/submit";
-import type { RunJob } from "./commands";
-import { wholeNumber } from "./flags";
-import { renderRun } from "./render";
+import { plural } from "../../core/humanize";
+import { isActive, type SlurmStatus, tally } from "../../jobs/slurm/states";
+import type { Submitted } from "../../jobs/slurm/submit";
 import { paragraphs, table } from "./table";
 
 /** As a POSIX shell would need it. */
@@ -35,23 +31,3 @@ export const renderStatus = ({ recipe, job, tasks }: SlurmStatus): string =>
       ? `To resume the rest: sparselens run ${nearby(recipe)} --slurm`
       : undefined,
   );
-
-export function addSlurmCommands(program: Command, run: RunJob): void {
-  const slurm = program.command("slurm").description("follow or cancel a recipe that was run with --slurm");
-  const onRecipe = (name: string, description: string) =>
-    slurm.command(name).description(description).argument("<recipe>", "a *.sparselens.yaml file");
-
-  onRecipe("status", "show the state of each run").action((recipe: string) =>
-    run("slurmStatus", { recipe }, renderStatus),
-  );
-  onRecipe("cancel", "cancel the runs that have not finished; submitting again resumes them").action(
-    (recipe: string) => run("cancelOnSlurm", { recipe }, renderStatus),
-  );
-  slurm
-    .command("task", { hidden: true })
-    .arguments("<folder> <name>")
-    .argument("<index>", "the place in the job array", wholeNumber(0))
-    .action((folder: string, name: string, index: number) =>
-      run("slurmTask", { folder, name, index }, renderRun),
-    );
-}

@@ -1,12 +1,10 @@
 import { readdir, realpath } from "node:fs/promises";
 import path from "node:path";
-import { statOrNothing } from "../core/files";
-import { UserError } from "../core/errors";
-import { type Format, FORMATS, type Model, type Precision } from "../models/model";
+import { UserError } from "../../core/errors";
+import { statOrNothing } from "../../core/files";
+import { type Format, FORMATS, type Model, type Precision } from "../../models/model";
+import type { OutputOptions } from "../requests";
 import { moveIntoPlace, settle, wasBeingPublished } from "./publish";
-import type { OutputOptions } from "./requests";
-
-export { stage } from "./publish";
 
 /** Where and how a model is to be written, checked before any work. */
 export interface Destination {

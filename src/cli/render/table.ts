@@ -34,3 +34,7 @@ export function fields(values: Record<string, string | undefined>): string {
 }
 
 export const paragraphs = (...parts: (string | undefined)[]): string => parts.filter(Boolean).join("\n\n");
+
+/** The text for a cell or a field whose value may be absent. */
+export const shown = <Value>(value: Value | undefined | null, format: (value: Value) => string) =>
+  value === undefined || value === null ? undefined : format(value);

@@ -4,10 +4,10 @@ import path from "node:path";
 import { UserError } from "../../core/errors";
 import { isLock, lockFolder } from "../../core/lock";
 import type { Model } from "../../models/model";
-import { discardedOf } from "../publish";
 import type { ExportRequest, OutputOptions, PruneRequest } from "../requests";
 import { PARTIAL_SUFFIX } from "../run-record";
 import { VERSION } from "../version";
+import { discardedOf } from "./publish";
 
 /** A digest of all that decides a run's output. Saved work is reused only under the same one. */
 export async function fingerprintOf(

@@ -1,13 +1,13 @@
-import { range, total } from "../core/collections";
-import { plural } from "../core/humanize";
-import { Random } from "../core/random";
-import type { Reporter } from "../core/reporter";
-import { matrixShape, rowsOf, sameShape, type Tensor, tensor, zeros } from "../core/tensor";
-import type { Factors } from "../methods/method";
-import { codesOf, type CompactForms, type GridForm, type LowRankForm, weightsOf } from "../models/compact";
-import { readMatrix } from "../models/matrix";
-import type { Format, Layer, Model, WeightChanges } from "../models/model";
-import { factorsOf } from "./factors";
+import { range, total } from "../../core/collections";
+import { plural } from "../../core/humanize";
+import { Random } from "../../core/random";
+import type { Reporter } from "../../core/reporter";
+import { matrixShape, rowsOf, sameShape, type Tensor, tensor, zeros } from "../../core/tensor";
+import type { Factors } from "../../methods/method";
+import { codesOf, type CompactForms, type GridForm, type LowRankForm, weightsOf } from "../../models/compact";
+import { readMatrix } from "../../models/matrix";
+import type { Format, Layer, Model, WeightChanges } from "../../models/model";
+import { factorsOf } from "../factors";
 
 /** The share of a layer's output by which its factors may miss: what rounding to bfloat16 can explain. */
 const TOLERANCE = 2 ** -7;

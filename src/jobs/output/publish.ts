@@ -1,8 +1,8 @@
 import { mkdir, readdir, rename, rm, writeFile } from "node:fs/promises";
 import path from "node:path";
-import { statOrNothing } from "../core/files";
-import { COMPANION_NAMES } from "../models/onnx/companions";
-import { CHOSEN_RECIPE_NAME, companionOf, FACTORS_NAME, PARTIAL_SUFFIX, RECORD_NAME } from "./run-record";
+import { statOrNothing } from "../../core/files";
+import { COMPANION_NAMES } from "../../models/onnx/companions";
+import { CHOSEN_RECIPE_NAME, companionOf, FACTORS_NAME, PARTIAL_SUFFIX, RECORD_NAME } from "../run-record";
 
 // Moving a finished output into place, so that a kill between any two steps loses nothing.
 

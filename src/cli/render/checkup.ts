@@ -1,7 +1,23 @@
-import type { SelfTest } from "../jobs/cuda/self-test";
-import type { Checkup } from "../jobs/doctor";
-import { renderDiagnosis } from "./render";
+import { formatBytes } from "../../core/humanize";
+import type { SelfTest } from "../../jobs/cuda/self-test";
+import type { Checkup } from "../../jobs/doctor";
+import type { Diagnosis } from "../../jobs/reports";
 import { fields, paragraphs } from "./table";
+
+const renderDiagnosis = (diagnosis: Diagnosis): string =>
+  fields({
+    SparseLens: diagnosis.sparselens,
+    Node: diagnosis.node,
+    machine: `${diagnosis.platform}, ${diagnosis.cores} cores, ${formatBytes(diagnosis.memoryBytes)}`,
+    "ONNX Runtime": diagnosis.onnxRuntime ?? "does not load",
+    ...Object.fromEntries(
+      diagnosis.devices.map(({ device, available, problem, fix }) => [
+        device,
+        available ? "works" : `not available: ${problem}. ${fix}`,
+      ]),
+    ),
+    "auto picks": diagnosis.auto?.device,
+  });
 
 const section = (title: string, rows: [name: string, text: string][]) =>
   rows.length > 0 ? `${title}\n${fields(Object.fromEntries(rows)).replace(/^/gm, "  ")}` : undefined;

@@ -1,0 +1,41 @@
+import { groupBy, total } from "../../core/collections";
+import { formatShare } from "../../core/humanize";
+import type { DataSummary, LayerSummary } from "../../jobs/reports";
+import { describeTarget, parseTarget } from "../../methods/target";
+import { type Column, shown, table } from "./table";
+
+// What several commands print alike.
+
+export const targetText = (target: string) => describeTarget(parseTarget(target));
+export const dataText = ({ samples, seqLen }: DataSummary) =>
+  seqLen ? `${samples} samples of ${seqLen} tokens` : `${samples} samples`;
+
+export const NAME: Column<LayerSummary> = { title: "layer", align: "left", cell: ({ name }) => name };
+export const SHAPE: Column<LayerSummary> = { title: "shape", cell: ({ shape }) => shape.join(" x ") };
+export const SPARSITY: Column<LayerSummary> = {
+  title: "sparsity",
+  cell: ({ sparsity }) => shown(sparsity, formatShare),
+};
+
+/** One row for each role, since a model's blocks repeat. */
+export function roleTable<Layer extends LayerSummary>(
+  layers: readonly Layer[],
+  ...more: Column<Layer[]>[]
+): string {
+  const repeats = layers.every(({ block }) => block !== undefined);
+  const groups = groupBy(layers, ({ name, role, shape }) => (repeats ? `${role} ${shape.join()}` : name));
+  const meanSparsity = (group: Layer[]) =>
+    group[0]!.sparsity === undefined
+      ? undefined
+      : formatShare(total(group.map((layer) => layer.sparsity!)) / group.length);
+  return table(
+    [...groups.values()],
+    [
+      { title: "layer", align: "left", cell: ([first]) => (repeats ? first!.role : first!.name) },
+      { title: "count", cell: (group) => (repeats ? String(group.length) : undefined) },
+      { title: SHAPE.title, cell: ([first]) => SHAPE.cell(first!) },
+      { title: SPARSITY.title, cell: meanSparsity },
+      ...more,
+    ],
+  );
+}

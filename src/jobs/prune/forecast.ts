@@ -1,0 +1,32 @@
+import { groupBy } from "../../core/collections";
+import { formatBytes, formatCount, formatShare } from "../../core/humanize";
+import { describeUnits } from "../../methods/removal";
+import type { RunRecord } from "../reports";
+
+const MOST_LISTED = 4;
+
+/** What to expect of a run, said before it starts. */
+export function forecast({ steps, structure, sparsity, input, output }: RunRecord): string {
+  const sizes = `expect ${formatBytes(output.bytes)}, from ${formatBytes(input.bytes)}`;
+  if (!structure) {
+    if (output.format === "packed") return `A packed archive is smaller on disk, and no faster: ${sizes}.`;
+    const compact =
+      output.format === "onnx" && input.format !== "onnx"
+        ? " Layers that a method quantises or factors take less."
+        : "";
+    return `Zeros alone make a model neither smaller nor faster: ${sizes}.${compact}`;
+  }
+  const shrunk = steps.flatMap(({ units = [] }) => units).filter(({ before, after }) => after < before);
+  const kept = [
+    ...groupBy(shrunk, ({ kind, before, after }) => `${after} of ${before} ${describeUnits([kind])}`).keys(),
+  ];
+  const listed = kept.length > MOST_LISTED ? [...kept.slice(0, MOST_LISTED), "and so on"] : kept;
+  const unequal = steps.some(({ options }) => options.widths === "global") && output.format !== "onnx";
+  return [
+    `The nearest legal size keeps ${listed.join(", ") || "every unit"}.`,
+    `That removes ${formatShare(sparsity)} of the layers' weights, and leaves ${formatCount(structure.parameters)} parameters: ${sizes}.`,
+    ...(unequal
+      ? ["Under global widths these are averages, and padding to the widest block adds to the size."]
+      : []),
+  ].join(" ");
+}
