@@ -27,15 +27,22 @@ export const loadTokenizer = async (folder: string): Promise<Tokenizer> =>
 
 /** `origin` names the model in errors. */
 export function createTokenizer({ definition, settings }: TokenizerFiles, origin: string): Tokenizer {
+  const unreadable = (flaw: string) =>
+    new UserError({
+      problem: `The tokenizer of ${origin} cannot be read: ${flaw}.`,
+      fix: "Download it again, or save it again with transformers.",
+    });
   let pipeline: Pipeline;
   try {
     pipeline = new Pipeline(repaired(definition), settings);
     mendModel(pipeline.model!, definition.model as JsonObject);
   } catch (error) {
-    throw new UserError({
-      problem: `The tokenizer of ${origin} cannot be read: ${messageOf(error)}.`,
-      fix: "Download it again, or save it again with transformers.",
-    });
+    throw unreadable(messageOf(error));
+  }
+  /** The library gives no id for a token that the vocabulary lacks, which a tensor would store as 0. */
+  function checked(ids: number[]): number[] {
+    if (ids.every((id) => Number.isInteger(id) && id >= 0)) return ids;
+    throw unreadable("it gives a token that has no id in its vocabulary");
   }
   const idOf = (token: string) => pipeline.token_to_id(token) ?? pipeline.model!.unk_token_id!;
   const wrap = (first: string[], second?: string[]) =>
@@ -48,7 +55,7 @@ export function createTokenizer({ definition, settings }: TokenizerFiles, origin
       [padToken, "[PAD]", "<pad>"].map((token) => pipeline.token_to_id(token ?? "")).find(Number.isInteger) ??
       0,
     encode: (text, { specialTokens = true } = {}) =>
-      pipeline.encode(text, { add_special_tokens: specialTokens }).ids,
+      checked(pipeline.encode(text, { add_special_tokens: specialTokens }).ids),
     decode: (ids) => (ids.length ? pipeline.decode([...ids], { clean_up_tokenization_spaces: false }) : ""),
     encodeRow(texts, maxLength) {
       const [first = [], second = []] = texts.map((text) => pipeline.tokenize(text));
@@ -64,7 +71,7 @@ export function createTokenizer({ definition, settings }: TokenizerFiles, origin
       shorter.splice(Math.floor(room / 2));
       longer.splice(room - shorter.length);
       const { tokens, token_type_ids: typeIds } = wrap(first, isPair ? second : undefined);
-      return { ids: tokens.map(idOf), typeIds: typeIds ?? tokens.map(() => 0) };
+      return { ids: checked(tokens.map(idOf)), typeIds: typeIds ?? tokens.map(() => 0) };
     },
   };
 }

@@ -15,6 +15,11 @@ test.for([
   { ...question, answer: 1 },
   { ...question, answer: "B" },
   { ...question, answer: "blue" },
+  { ...question, answer: "b" },
+  { ...question, answer: "１" },
+  { ...question, answer: "1.0" },
+  { question: "Which?", choices: '["red", "blue"]', answer: 1 },
+  { question: "Which?", A: "red", B: "blue", C: "", D: null, answer: 1 },
   { goal: "Which?", sol1: "red", sol2: "blue", label: "1" },
   { Question: "Which?", A: "red", B: "blue", Answer: "B" },
   { question: "Which?", choices: { text: ["red", "blue"], label: ["1", "2"] }, answerKey: "2" },
@@ -23,6 +28,18 @@ test.for([
     { place: "item 1", prompt: "Question: Which?\nAnswer:", choices: ["red", "blue"], answer: 1 },
   ]);
 });
+
+test("all the rows decide how answers are spelt, however few are asked", async () => {
+  const first = (...rows) => readQuestions({ files: [jsonl(...rows)], samples: 1 }, undefined, silent);
+  const sum = (answer) => ({ question: "How many?", choices: ["1", "2", "7"], answer });
+  expect(await first(sum("2"), sum("7"))).toMatchObject([{ answer: 1 }]);
+  expect(await first(sum("2"), sum("0"))).toMatchObject([{ answer: 2 }]);
+  const fromOne = [1, 2].map((answer) => ({ ...question, answer }));
+  await expect(first(...fromOne)).rejects.toThrow(/line 2 has the answer 2.* number from 0/s);
+});
+
+test("choices that are neither a list nor its JSON are refused", () =>
+  expect(read(jsonl({ ...question, choices: "red; blue", answer: 0 }))).rejects.toThrow("not a list"));
 
 test("answers may stand in a file of their own, which must fit", async () => {
   const file = jsonl(question, question);

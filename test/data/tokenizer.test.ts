@@ -52,3 +52,12 @@ test.each([
   [/truncated/, { "tokenizer.model": PIECES.subarray(0, 30) }],
   [/by the rule "user_defined"/, { "tokenizer.model": sentencePieceOf([], { rule: "user_defined" }) }],
 ])("explains %s", (words, files) => expectRefusal(() => load(files), words));
+
+test.each([
+  [/no id in its vocabulary/, null],
+  [/neither a String nor a Regex/, { type: "Replace", pattern: { Text: "b" }, content: "a" }],
+])("a tokenizer.json that would give wrong ids is refused: %s", (words, normalizer) => {
+  const model = { type: "BPE", vocab: { a: 0 }, merges: [], unk_token: "?" };
+  const definition = { model, normalizer, pre_tokenizer: null, post_processor: null, decoder: null };
+  return expectRefusal(async () => (await load({ "tokenizer.json": definition })).encode("ab"), words);
+});

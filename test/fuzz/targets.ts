@@ -5,24 +5,28 @@ import { gzipSync } from "node:zlib";
 import { encode as encodePng } from "fast-png";
 import { zipSync } from "fflate";
 import { encode as encodeJpeg } from "jpeg-js";
-import { range } from "../../src/core/collections";
+import { mapValues, range } from "../../src/core/collections";
 import { silent } from "../../src/core/reporter";
 import { rawBytes, sizeOf, tensorOf } from "../../src/core/tensor";
 import { openAlbum } from "../../src/data/tensors/albums";
+import { readQuestions } from "../../src/data/text/questions";
 import { readDocument, readSamples } from "../../src/data/text/samples";
 import { loadTokenizer } from "../../src/data/tokenizer";
 import { insertion, newNotebook, parseNotebook } from "../../src/extension/notes/format";
 import { field, uint32 } from "../../src/formats/gguf/values";
 import { writeGguf } from "../../src/formats/gguf/file";
 import { storedBytes } from "../../src/formats/gguf/tensor-types";
+import { readJsonObject } from "../../src/formats/json";
 import { readNpy, readNpz } from "../../src/formats/npy";
 import { safetensorsHeader } from "../../src/formats/safetensors";
 import { readText } from "../../src/formats/text";
 import { readRecipe } from "../../src/jobs/recipes/read";
 import { openCheckpoint } from "../../src/models/checkpoint/open";
+import { architectureOf } from "../../src/models/families/registry";
 import { openModel } from "../../src/models/open";
 import { npyOf } from "../support/arrays";
 import { sentencePieceOf } from "../support/sentencepiece";
+import { TINY_CONFIGS, tinyConfig } from "../support/tiny-models";
 import type { Target } from "./fuzz";
 
 const FIXTURES = path.resolve(__dirname, "../fixtures");
@@ -123,6 +127,16 @@ const onnx: Target = {
   },
 };
 
+const configs: Target = {
+  samples: (folder) =>
+    written(folder, {
+      ...mapValues(TINY_CONFIGS, (_, type) => tinyConfig(type)),
+      yarn: tinyConfig("qwen3", { rope_scaling: { rope_type: "yarn", factor: 4, beta_fast: 32 } }),
+      tower: { model_type: "llava", text_config: tinyConfig() },
+    }),
+  read: (file) => architectureOf(readJsonObject(file)),
+};
+
 const sha256 = (bytes) => createHash("sha256").update(bytes).digest();
 
 /** An archive of these sections and this index, with every hash made right, so that damage gets past them. */
@@ -214,6 +228,14 @@ const vocabularies: Target = {
         additional_special_tokens: ["ab"],
         added_tokens_decoder: { 7: { content: "🎉", special: false } },
       },
+      "whole/tokenizer.json": {
+        added_tokens: [{ id: 5, content: "<s>", special: true }],
+        normalizer: { type: "Replace", pattern: { String: " " }, content: "▁" },
+        pre_tokenizer: null,
+        post_processor: null,
+        decoder: { type: "Fuse" },
+        model: { type: "BPE", vocab: { a: 0, b: 1, ab: 2, "▁": 3, "?": 4 }, merges: ["a b"], unk_token: "?" },
+      },
       "words/vocab.txt": "[PAD]\n[UNK]\n[CLS]\n[SEP]\na\n##b\n",
       "words/special_tokens_map.json": { unk_token: "[UNK]", cls_token: "[CLS]" },
     }),
@@ -250,6 +272,16 @@ const parquet: Target = {
   read: readAsData,
 };
 
+const questions: Target = {
+  samples: (folder) =>
+    written(folder, {
+      "a.json": [{ question: "a b", choices: { text: ["c", "d"], label: ["A", "B"] }, answer: "B" }],
+      "lists.csv": 'question,choices,answer\na b,"[""c"", ""d""]",1\n',
+      "columns.csv": "goal,sol1,sol2,label\na b,c,d,0\ne f,g,h,h\n",
+    }),
+  read: (file) => readQuestions({ files: [file] }, undefined, silent),
+};
+
 const recipes: Target = {
   samples: (folder) =>
     written(folder, { "a.sparselens.yaml": readFileSync(path.join(FIXTURES, "version-1.sparselens.yaml")) }),
@@ -275,6 +307,7 @@ export const TARGETS = {
   safetensors,
   gguf,
   onnx,
+  configs,
   packed,
   arrays,
   pictures,
@@ -282,6 +315,7 @@ export const TARGETS = {
   vocabularies,
   tables,
   parquet,
+  questions,
   recipes,
   notes,
 };

@@ -2,9 +2,9 @@ import { UserError } from "../../core/errors";
 import { statOrNothing } from "../../core/files";
 import { plural } from "../../core/humanize";
 import { type Reporter, silent } from "../../core/reporter";
-import { isObject } from "../../formats/json";
 import { readText } from "../../formats/text";
 import type { DataOptions } from "../dataset";
+import { answerReader, offerOf } from "./choices";
 import { findColumn, requireColumn } from "./columns";
 import { readContents, readTable } from "./contents";
 import { textKindOf } from "./files";
@@ -69,46 +69,35 @@ async function questionsOf(table: Table, options: DataOptions, labels?: string):
     });
   }
   const answers = await answersOf(table, options, labels);
-  return table.rows.slice(0, options.samples).map((row, index) => {
-    const fault = (problem: string, fix: string) =>
-      new UserError({ problem: `In ${table.file}, ${row.place} ${problem}.`, fix });
+  const fault = ({ place }: Row, problem: string, fix: string) =>
+    new UserError({ problem: `In ${table.file}, ${place} ${problem}.`, fix });
+  const rows = table.rows.map((row, index) => {
     const text = row.fields[promptColumn];
-    const { choices, keys } = choicesOf(row, columns);
-    if (typeof text !== "string" || !text.trim() || choices.length < 2 || choices.includes(""))
-      throw fault("lacks its question or a choice", "Give each question two choices or more, all as text.");
-    const answer = indexOfAnswer(answers[index], choices, keys);
-    if (answer === undefined) {
+    const offer = offerOf(row, columns);
+    if (!offer)
+      throw fault(row, "has choices that are not a list", 'Write them as ["a", "b"], or in a column each.');
+    if (typeof text !== "string" || !text.trim() || offer.choices.length < 2 || offer.choices.includes(""))
       throw fault(
-        `has the answer ${JSON.stringify(answers[index] ?? null)}, which is none of its ${choices.length} choices`,
-        "Give the choice's number from 0, its letter, or its text.",
+        row,
+        "lacks its question or a choice",
+        "Give each question two choices or more, all as text.",
       );
-    }
     const prompt = ASKED.includes(plainName(promptColumn)) ? `Question: ${text}\nAnswer:` : text.trimEnd();
-    return { place: row.place, prompt, choices, answer };
+    return { row, prompt, ...offer, given: answers[index] };
   });
-}
-
-/** ARC's choices are an object of two lists, `text` and `label`. */
-function choicesOf({ fields }: Row, columns: readonly string[]): { choices: string[]; keys?: string[] } {
-  const given = columns.length > 1 ? columns.map((column) => fields[column]) : fields[columns[0]!];
-  const texts = (values: unknown) =>
-    Array.isArray(values)
-      ? values.map((value) => (typeof value === "object" ? "" : String(value ?? "")))
-      : [];
-  return isObject(given)
-    ? { choices: texts(given.text), keys: texts(given.label) }
-    : { choices: texts(given) };
-}
-
-function indexOfAnswer(given: unknown, choices: string[], keys: string[] = []): number | undefined {
-  const text = typeof given === "string" || typeof given === "number" ? String(given).trim() : "";
-  const readings = [
-    keys.indexOf(text),
-    /^\d+$/.test(text) ? Number(text) : -1,
-    /^[A-Z]$/.test(text) ? text.charCodeAt(0) - 65 : -1,
-    choices.indexOf(text),
-  ];
-  return readings.find((index) => index >= 0 && index < choices.length);
+  // Rows past `samples` count too: only all of them show how the answers are spelt.
+  const indexOfAnswer = answerReader(rows);
+  const questions = rows.map((asked) => {
+    const { row, prompt, choices, given } = asked;
+    const answer = indexOfAnswer(asked);
+    if (answer !== undefined) return { place: row.place, prompt, choices, answer };
+    throw fault(
+      row,
+      `has the answer ${JSON.stringify(given ?? null)}, which is none of its ${choices.length} choices`,
+      "Give the choice's number from 0, its letter, or its text.",
+    );
+  });
+  return questions.slice(0, options.samples);
 }
 
 async function answersOf(table: Table, { labelColumn }: DataOptions, labels?: string): Promise<unknown[]> {

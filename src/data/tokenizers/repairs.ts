@@ -13,6 +13,9 @@ function repairedStep(step: unknown): unknown {
     const inner = step[key];
     if (Array.isArray(inner)) return { ...step, [key]: inner.map(repairedStep) };
   }
+  // It would skip the step.
+  if (isObject(step.pattern) && !("String" in step.pattern || "Regex" in step.pattern))
+    throw new Error("a pattern is neither a String nor a Regex");
   if (step.type === "Digits") {
     // It would miss numerals other than 0 to 9.
     const pattern = { Regex: step.individual_digits ? "\\p{N}" : "\\p{N}+" };
