@@ -43,11 +43,14 @@ function chooseOne(
   });
 }
 
-const noSuchPath = ({ id, inner }: HubReference) =>
-  new UserError({
-    problem: `${id} has no file or folder ${inner}.`,
-    fix: "Check the name on the repository's page.",
-  });
+export class NoSuchPath extends UserError {
+  constructor({ id, inner }: HubReference) {
+    super({
+      problem: `${id} has no file or folder ${inner}.`,
+      fix: "Check the name on the repository's page.",
+    });
+  }
+}
 
 export async function fetchModel(
   snapshot: Snapshot,
@@ -60,7 +63,7 @@ export async function fetchModel(
     return { name: await fetchSingleFile(snapshot, inner), settled: true };
   const folder = isFile ? inner.replace(/\/?[^/]+$/, "") : inner;
   const names = namesIn(snapshot, folder);
-  if (names.length === 0 && inner) throw noSuchPath(reference);
+  if (names.length === 0 && inner) throw new NoSuchPath(reference);
   const top = names.filter((name) => !name.includes("/"));
   const fetch = (wanted: string[]) => snapshot.fetch(wanted.map((name) => posix.join(folder, name)));
   const [label, local] = [posix.join(id, folder), (name: string) => join(snapshot.folder, folder, name)];
@@ -114,7 +117,7 @@ export async function fetchData(
     return { name: inner, settled: true };
   }
   const names = namesIn(snapshot, inner);
-  if (names.length === 0 && inner) throw noSuchPath(reference);
+  if (names.length === 0 && inner) throw new NoSuchPath(reference);
   const { files, split } = filesFor(purpose, dataFilesAmong(names));
   if (files.length === 0) {
     throw new UserError({

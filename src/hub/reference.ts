@@ -55,6 +55,12 @@ export function hubReference(written: string, kind: RepositoryKind): HubReferenc
   });
 }
 
+/** For a path that is missing, the other reading of its name, if it has one. */
+export function orHubId(written: string): string | undefined {
+  const id = REFERENCE.exec(written)?.groups!.id;
+  return id === undefined || FILE_NAME.test(id) ? undefined : `If you meant a hub id, write hf://${written}.`;
+}
+
 function looksLocal(id: string): boolean {
   const [owner, name] = id.split("/");
   return (

@@ -1,10 +1,11 @@
+import { existsSync } from "node:fs";
 import path from "node:path";
 import { UserError } from "../core/errors";
 import type { Purpose } from "../data/sampling";
 import { CachedRepository, type Snapshot } from "./cache";
-import { fetchData, type Fetched, fetchModel } from "./choose";
+import { fetchData, type Fetched, fetchModel, NoSuchPath } from "./choose";
 import { Unreachable } from "./http";
-import { type HubReference, hubReference } from "./reference";
+import { type HubReference, hubReference, orHubId } from "./reference";
 import { type HubReporter, NotOnHub, remoteSnapshot } from "./remote";
 import { cacheFolder, isOffline } from "./settings";
 
@@ -20,14 +21,24 @@ const PATIENCE_MS = { brief: 3000, full: 30_000 };
 /** The path of a model. A hub id is looked for in the cache, and else downloaded into it. */
 export async function localModel(written: string, resolving: Resolving, withWeights = true): Promise<string> {
   const reference = hubReference(written, "model");
-  if (!reference) return written;
+  if (!reference) return localPath(written);
   return resolve(reference, resolving, (snapshot) => fetchModel(snapshot, reference, withWeights));
 }
 
 export async function localData(written: string, resolving: Resolving, purpose: Purpose): Promise<string> {
   const reference = hubReference(written, "dataset");
-  if (!reference) return written;
+  if (!reference) return localPath(written);
   return resolve(reference, resolving, (snapshot) => fetchData(snapshot, reference, purpose));
+}
+
+/** A missing path is left for its reader to explain, unless its name could be a hub id. */
+function localPath(written: string): string {
+  const otherwise = existsSync(written) ? undefined : orHubId(written);
+  if (!otherwise) return written;
+  throw new UserError({
+    problem: `${path.resolve(written)} does not exist.`,
+    fix: `Check the path. ${otherwise}`,
+  });
 }
 
 async function resolve(
@@ -53,12 +64,14 @@ async function resolve(
     const patience = cached || !(reference.explicit || snapshot) ? PATIENCE_MS.brief : PATIENCE_MS.full;
     remote = await remoteSnapshot(reference, patience, reporter);
   } catch (error) {
+    if (!cached) throw orMistyped(reference, refusalOf(error));
     if (!(error instanceof Unreachable || error instanceof NotOnHub)) throw error;
-    if (!cached) throw orMistyped(reference, error);
     reporter.warn(`${error.problem} The cached copy is used.`);
     return use(cached);
   }
-  return use(await from(remote));
+  return from(remote).then(use, (error: unknown) => {
+    throw error instanceof NoSuchPath ? orMistyped(reference, error) : error;
+  });
 }
 
 function refusalOf(error: unknown): UserError {
@@ -79,6 +92,6 @@ const orMistyped = ({ written, explicit }: HubReference, error: UserError) =>
   explicit
     ? error
     : new UserError({
-        problem: `${path.resolve(written)} does not exist. ${error.problem}`,
-        fix: `Check the path. For a hub id, write hf://${written}. ${error.fix}`,
+        problem: `${path.resolve(written)} does not exist, so ${written} was taken for a hub id. ${error.problem}`,
+        fix: `If you meant a path, correct it. If you meant the hub: ${error.fix}`,
       });

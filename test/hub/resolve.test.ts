@@ -150,13 +150,23 @@ describe("a model", () => {
     expect(hub.storage.requests).toEqual([]);
   });
 
-  test("that is mistyped is reported as a missing path first", async () => {
+  test("that is mistyped is reported as a missing path first, and then as a hub id", async () => {
     const hub = await hubWith();
     await expectRefusal(() => model("acme/tiny@v2"), /no revision v2/);
     await expectRefusal(() => model("hf://acme/tyni"), /^The hub has no model acme\/tyni/);
-    await expectRefusal(() => model("modles/tiny"), /^\S.*modles.tiny does not exist\. The hub has no/);
+    await expectRefusal(
+      () => model("modles/tiny"),
+      /^\S.*modles.tiny does not exist, so .* hub id\. The hub has no/,
+    );
+    await expectRefusal(() => model("acme/tiny/fial"), /fial does not exist, so .* no file or folder fial/);
+    await expectRefusal(
+      () => model("media/smaple"),
+      /smaple does not exist\..* write hf:\/\/media\/smaple\./,
+    );
+    await expectRefusal(() => model("gpt2"), /gpt2 does not exist\..* write hf:\/\/gpt2\./);
+    expect(await model("media/smaple.gguf")).toBe("media/smaple.gguf");
     hub.stop();
-    await expectRefusal(() => model("modles/tiny"), /modles.tiny does not exist\..* could not be fetched/);
+    await expectRefusal(() => model("modles/tiny"), /modles.tiny does not exist,.* could not be fetched/);
     expect(existsSync(hub.cache)).toBe(false);
   });
 });

@@ -47,12 +47,17 @@ export function destinationOf(
   return { path: path.resolve(out), format, precision, force };
 }
 
-/** Refuses to touch the input, and to replace anything without being told to. */
-export async function requireWritable(
+/** Puts right what a killed run left at the destination, and then checks it. */
+export async function requireWritable(model: Model, destination: Destination): Promise<void> {
+  await settle(destination.path);
+  await requireReplaceable(model, destination);
+}
+
+/** Refuses to touch the input, and to replace anything without being told to. It only looks. */
+export async function requireReplaceable(
   model: Model,
   { path: out, format, force }: Destination,
 ): Promise<void> {
-  await settle(out);
   const existing = await statOrNothing(out);
   if (!existing) return;
   const real = await realpath(out);

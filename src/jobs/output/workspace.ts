@@ -16,7 +16,10 @@ export async function fingerprintOf(
   ...rest: unknown[]
 ): Promise<string> {
   const files = await Promise.all(
-    model.files.map(async (file) => [file, ...(({ size, mtimeMs }) => [size, mtimeMs])(await stat(file))]),
+    model.files.map(async (file) => {
+      const { size, mtimeMs } = await stat(file);
+      return [file, size, mtimeMs];
+    }),
   );
   const { steps, data, format, precision } = request;
   return createHash("sha256")
@@ -67,7 +70,7 @@ export class Workspace {
   async remove(): Promise<void> {
     await rename(this.folder, discardedOf(this.out));
     await this.unlock();
-    await rm(discardedOf(this.out), { recursive: true });
+    await rm(discardedOf(this.out), { recursive: true, force: true });
   }
 
   /** Bad input would fail again. After anything else, or once the output is written, the work is worth keeping. */

@@ -2,7 +2,6 @@ import { availableParallelism } from "node:os";
 import { total } from "../../core/collections";
 import { sizeOf } from "../../core/tensor";
 import { batchTypes, type Dataset } from "../../data/dataset";
-import { sparsityOf } from "../../methods/target";
 import { weightCount } from "../../models/matrix";
 import type { Model } from "../../models/model";
 import { type StageTrace, traceStages } from "../../models/trace";
@@ -17,6 +16,7 @@ import { PARTIAL_SUFFIX } from "../run-record";
 import { parameterCount } from "../summaries";
 import { requireFit } from "./fit";
 import { diskBytes, type Load, memoryBytes } from "./footprint";
+import { outputBytes, unpackedBytes } from "./output-bytes";
 
 // Rough rates for one modern CPU core. They give the order of magnitude; the progress bar then measures.
 const OPERATIONS_PER_SECOND = 5e10;
@@ -81,7 +81,6 @@ export async function estimate(planned: Planned, runtime: Runtime): Promise<Esti
     (passWork + solveWork(plan) + gradientWork(plan) + repairWork(plan)) / rate;
   const scoringSeconds = (2 * (evaluation?.size ?? 0) * forwardWork(evaluating)) / rate;
 
-  const changed = new Set(plans.flatMap(({ targets }) => [...targets.keys()].map(({ tensor }) => tensor)));
   const load: Load = {
     model,
     predicted,
@@ -91,28 +90,18 @@ export async function estimate(planned: Planned, runtime: Runtime): Promise<Esti
     samples: calibration?.size ?? 0,
     lengthShare: 1,
     memoryBudget: resources?.memoryBudget ?? DEFAULT_MEMORY_BUDGET,
-    outputBytes: predicted.savedBytes(changed, destination),
+    outputBytes: unpackedBytes(predicted, plans, destination),
   };
   if (!request.dryRun) {
     const bytes = await roomFor(destination.path + PARTIAL_SUFFIX);
     requireFit(load, memoryLimit(), { bytes, beside: destination.path });
   }
   return {
-    outputBytes: load.outputBytes - (destination.format === "packed" ? packedAway(planned) : 0),
+    outputBytes: outputBytes(predicted, plans, destination),
     memoryBytes: memoryBytes(load),
     diskBytes: diskBytes(load),
     seconds: 1 + total(plans.map(stepSeconds)) + scoringSeconds + parameterCount(model) / WEIGHTS_PER_SECOND,
   };
-}
-
-/** A packed layer holds no zeros, and one bit for each weight. */
-function packedAway({ model, plans, destination }: Planned): number {
-  const targets = new Map(plans.flatMap((plan) => (plan.removal ? [] : [...plan.targets])));
-  const saved = [...targets].map(([layer, target]) => {
-    const bytes = model.savedPrecision(layer.tensor, destination) === "float32" ? 4 : 2;
-    return Math.max(0, weightCount(layer) * (sparsityOf(target) * bytes - 1 / 8));
-  });
-  return Math.round(total(saved));
 }
 
 /** Operations in one sample's matrix products. A head's are judged from the size of its logits. */

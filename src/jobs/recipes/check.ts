@@ -3,7 +3,7 @@ import path from "node:path";
 import { groupBy } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
-import { isHubAddress } from "../../hub/reference";
+import { isHubAddress, orHubId } from "../../hub/reference";
 import type { Resolving } from "../../hub/resolve";
 import { cutOfSizes } from "../../methods/removal";
 import type { Layer, Model } from "../../models/model";
@@ -11,7 +11,7 @@ import { openModel } from "../../models/open";
 import { removeUnits } from "../../models/structure";
 import { silentJob } from "../context";
 import { withLocalPaths } from "../hub-ids";
-import { type Destination, destinationOf, requireWritable } from "../output/destination";
+import { type Destination, destinationOf, requireReplaceable } from "../output/destination";
 import { matchLayers } from "../patterns";
 import { needsData, planStep, type StepPlan } from "../plan";
 import { type Output, outputOf } from "../plan-removal";
@@ -107,7 +107,7 @@ async function checkRun(run: RecipeRun, model: Model, findings: Findings): Promi
   }
   if (!destination) return undefined;
   return findings.at(["output"], async () => {
-    await requireWritable(model, { ...destination, force: true });
+    await requireReplaceable(model, { ...destination, force: true });
     return {
       ...run,
       model,
@@ -120,10 +120,13 @@ async function checkRun(run: RecipeRun, model: Model, findings: Findings): Promi
 }
 
 function checkFiles({ document, runs }: Reading, folder: string, findings: Findings): void {
-  for (const place of ["calibration", "evaluation"].flatMap((key) => [[key], [key, "files"]])) {
+  for (const place of [
+    ["model"],
+    ...["calibration", "evaluation"].flatMap((key) => [[key], [key, "files"]]),
+  ]) {
     textsAt(document, place).forEach((written, index) => {
       const file = resolvePath(folder, written);
-      const fix = "Paths are relative to the recipe.";
+      const fix = `Paths are relative to the recipe. ${orHubId(written) ?? ""}`.trim();
       if (!isHubAddress(file) && !existsSync(file))
         findings.add({ path: [...place, index], problem: `${file} does not exist.`, fix });
     });
@@ -160,13 +163,16 @@ export async function checkRecipe({ recipe, text }: Draft, resolving = WHILE_TYP
   const findings = new Findings(reading.document);
   const runs: CheckedRun[] = [];
   checkFiles(reading, path.dirname(recipe), findings);
-  const local: RecipeRun[] = [];
-  for (const run of reading.runs) local.push(...(await located(run, resolving, findings)));
-  const byModel = [...groupBy(local, ({ request }) => request.model)];
-  for (const [index, [file, group]] of byModel.entries()) {
-    const model = await findings.at(["model", index], () => openModel(file));
-    for (const run of model ? group : []) {
-      const checked = await checkRun(run, model!, findings);
+  const byModel = groupBy(reading.runs, ({ request }) => request.model);
+  for (const [index, group] of [...byModel.values()].entries()) {
+    const local: RecipeRun[] = [];
+    for (const run of group) local.push(...(await located(run, resolving, findings)));
+    const file = local[0]?.request.model;
+    // A model that is missing or not yet cached has been reported.
+    const model = file && existsSync(file) && (await findings.at(["model", index], () => openModel(file)));
+    if (!model) continue;
+    for (const run of local) {
+      const checked = await checkRun(run, model, findings);
       if (checked) runs.push(checked);
     }
   }

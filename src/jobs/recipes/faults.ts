@@ -2,7 +2,7 @@ import type * as z from "zod";
 import { type Explanation, UserError } from "../../core/errors";
 import type { Method } from "../../methods/method";
 import { type OptionValue, resolveOptions } from "../../methods/options";
-import { findMethod } from "../../methods/registry";
+import { findMethod, METHODS } from "../../methods/registry";
 import { optionsOf, outlineAt, type Path } from "./outline";
 import { listOf, type Recipe, type RecipeRule, type RecipeStep, TARGET_KEYS } from "./schema";
 import type { Fault } from "./source";
@@ -53,6 +53,11 @@ function unknownKey(parent: Path, key: string): Fault {
     outlineAt([...place, key]),
   );
   if (home) return { ...fault, fix: `Move it ${home.length > 0 ? `under ${home[0]}` : "to the top level"}.` };
+  if (METHODS.some((method) => Object.hasOwn(optionsOf(method), key)))
+    return {
+      ...fault,
+      fix: `It is a method's option: move it under options in a step, as in options: {${key}: …}.`,
+    };
   return { ...fault, ...suggest(key, Object.keys(outlineAt(parent)?.keys ?? {})) };
 }
 

@@ -1,4 +1,5 @@
 import type { Model } from "../../models/model";
+import { outputBytes } from "../prune/output-bytes";
 import { layerOutcomes, predictedLayers, stepRecord } from "../prune/record";
 import type { PrunedLayer, StepRecord } from "../reports";
 import { bytesOnDisk, parameterCount } from "../summaries";
@@ -48,7 +49,6 @@ const outcomesOf = ({ model, predicted, plans }: CheckedRun) =>
 function previewOf(run: CheckedRun, inputBytes: number): RunPreview {
   const { label, model, plans, destination, status } = run;
   const { layers, ...shares } = outcomesOf(run);
-  const changed = new Set(plans.flatMap(({ targets }) => [...targets.keys()].map(({ tensor }) => tensor)));
   return {
     label,
     model: model.path,
@@ -60,7 +60,7 @@ function previewOf(run: CheckedRun, inputBytes: number): RunPreview {
     totalLayers: layers.length,
     ...shares,
     inputBytes,
-    outputBytes: run.predicted.savedBytes(changed, destination),
+    outputBytes: outputBytes(run.predicted, plans, destination),
   };
 }
 

@@ -40,6 +40,16 @@ function noBreakSpace(text: string): TextProblem | undefined {
   };
 }
 
+const FENCE = "```";
+
+const FENCED: TextProblem = {
+  start: 0,
+  end: FENCE.length,
+  severity: "error",
+  problem: "This line opens a Markdown code block, and is no part of the recipe.",
+  fix: "Delete it, and the line that closes the block.",
+};
+
 function versionFault(version: unknown): Explanation | undefined {
   if (version === VERSION) return undefined;
   if (version === String(VERSION))
@@ -90,6 +100,7 @@ export function problemAt(document: Document.Parsed, fault: Fault): TextProblem 
 export function readRecipe(text: string, file: string): Reading {
   const document = parseYaml(text);
   const refused = (problem: TextProblem) => ({ document, runs: [], problems: [problem] });
+  if (text.startsWith(FENCE)) return refused(FENCED);
   // After the first syntax error the parser is guessing.
   if (document.errors[0]) return refused(noBreakSpace(text) ?? syntaxProblem(document.errors[0]));
   let content: unknown;

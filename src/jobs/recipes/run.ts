@@ -5,6 +5,7 @@ import { UserError } from "../../core/errors";
 import { plural } from "../../core/humanize";
 import { readText } from "../../formats/text";
 import { type JobReporter, silentJob } from "../context";
+import { settle } from "../output/publish";
 import { prune } from "../prune";
 import { prepare } from "../prune/prepare";
 import { Shared } from "../prune/shared";
@@ -84,6 +85,8 @@ export async function planRecipe(
   const { dryRun, force } = given;
   const recipe = path.resolve(given.recipe);
   const checked = await readChecked(recipe, reporter);
+  // A run that is skipped as finished may have been killed before it cleared up.
+  if (!dryRun) for (const { destination } of checked.runs) await settle(destination.path);
   if (!dryRun && !force) refuseOutdated(checked.runs);
   const runs = checked.runs.map(({ label, request, status, destination }) => ({
     label,

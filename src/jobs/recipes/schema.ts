@@ -118,7 +118,10 @@ export const RECIPE = z.strictObject({
     "A Hugging Face folder, a .gguf, .onnx or .packed file, relative to this recipe, or hf://owner/name. It is never changed.",
   ),
   output: text.describe("Where the pruned model goes. Each run of a sweep adds its values to this name."),
-  format: z.enum(FORMATS).optional().describe("The output's format. By default, the model's own."),
+  format: z
+    .enum(FORMATS)
+    .optional()
+    .describe("The output's format. By default, what the output's name implies."),
   precision: sweepable(z.enum(PRECISIONS))
     .optional()
     .describe("How the output's weights are stored. By default, as in the model."),

@@ -160,6 +160,46 @@ it("sweeps over sizes and repair into packed files, as its preview says", async 
   expect(idsOf(await run(text))).toEqual(idsOf({ runs }));
 });
 
+it.each(["sparsity: 0.75}", "sparsity: 0.75}\n  - {method: activation-norm, sparsity: 0.2}"])(
+  "previews the size of a packed output: %j",
+  async (steps) => {
+    const text = `version: 1\nmodel: model\noutput: out.packed\n${DATA}latency: false\nsteps:\n  - {method: magnitude, ${steps}`;
+    const [{ outputBytes }] = (await preview(text)).runs;
+    const [{ estimate, output }] = (await run(text)).runs;
+    expect(outputBytes).toBe(estimate.outputBytes);
+    expect(outputBytes / output.bytes).toBeCloseTo(1, 1);
+  },
+);
+
+it("takes minutes as an option, and says so of one that stands elsewhere", async () => {
+  const { runs } = await preview(recipeWith("method: auto, size: 79K, options: {minutes: [1, 2]}", DATA));
+  expect(runs.map(({ steps }) => steps[0].options.minutes)).toEqual([1, 2]);
+  await expect(run(recipeWith("method: auto, size: 79K, minutes: 1", DATA))).rejects.toThrow(/under options/);
+});
+
+it("says how to write a hub id, where a missing path could be one", async () => {
+  const text = recipeWith("method: wanda, sparsity: 0.5", "calibration: [acme/text, data/train.txt]");
+  const { problems } = await preview(text.replace("model: model", "model: [model, acme/tiny]"));
+  expect(problems.map(({ fix }) => fix.match(/hf:.*/)?.[0])).toEqual([
+    "hf://acme/tiny.",
+    "hf://acme/text.",
+    undefined,
+  ]);
+});
+
+it("moves no file while it is typed, since a run may be replacing its output", async () => {
+  const text = recipeWith("method: magnitude, sparsity: 0.5");
+  await run(text);
+  cpSync(at("model"), at("out.sparselens-replaced"), { recursive: true });
+  writeFileSync(at("out.sparselens-replaced/notes.md"), "mine");
+  await preview(text);
+  await run(text, { dryRun: true });
+  expect(outputs()).toEqual(["out", "out.sparselens-replaced"]);
+  await run(text);
+  expect(outputs()).toEqual(["out"]);
+  expect(readFileSync(at("out/notes.md"), "utf8")).toBe("mine");
+});
+
 it("downloads a hub model when it runs, and never while it is typed", async () => {
   const files = readdirSync(at("model")).map((name) => [name, readFileSync(at(`model/${name}`))]);
   const hub = await mockHub({ "models/acme/tiny": Object.fromEntries(files) });
