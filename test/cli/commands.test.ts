@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import {
   cpSync,
   existsSync,
@@ -79,6 +80,28 @@ test("tables are for people, and standard output holds nothing else", async () =
   expect((await cliJson("doctor")).devices).toContainEqual({ device: "cpu", available: true });
 });
 
+test("a dry run shows each layer's target, and what a pattern removes", async () => {
+  const flags = ["--method", "magnitude", "--pattern", "3:4", "--exclude", "layers.1", "--dry-run"];
+  const { stdout } = await cli("prune", SAMPLE.model, flags, "--out", newPath());
+  expect(stdout.match(/^model\.layers.* 3:4 .*25%/gm)).toHaveLength(35);
+  expect(stdout.match(/^model\.layers\.1\..* dense: excluded$/gm)).toHaveLength(7);
+});
+
+test("without ONNX Runtime, inspect works and prune says what is missing", () => {
+  const folder = tempFolder();
+  cpSync(path.join(__dirname, "../../dist"), folder, { recursive: true });
+  const alone = (...args) =>
+    spawnSync(process.execPath, [path.join(folder, "cli.js"), ...args.flat()], {
+      encoding: "utf8",
+      env: { ...process.env, NODE_PATH: "" },
+    });
+  expect(alone("inspect", SAMPLE.model).stdout).toMatch(/^family +llama/);
+  expect(alone("prune", SAMPLE.model, HALF, "--out", newPath())).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("ONNX Runtime does not load"),
+  });
+});
+
 describe("bad input exits with 2, says why, and leaves nothing", () => {
   test.each([
     ["a missing model", () => ["/no/such/model", HALF], /does not exist/],
@@ -112,7 +135,11 @@ describe("bad input exits with 2, says why, and leaves nothing", () => {
     ],
     ["an unknown option", () => [SAMPLE.model, HALF, "--set", "dampen=1"], /no option "dampen"/],
     ["an unmatched layer", () => [SAMPLE.model, HALF, "--exclude", "layers.60"], /matches no layer/],
-    ["a missing device", () => [SAMPLE.model, HALF, "--device", "cuda"], /cuda device is not available/],
+    [
+      "a missing device",
+      () => [SAMPLE.model, HALF, "--device", "cuda"],
+      /cuda device is not available: lib\S+\.so/,
+    ],
   ])("%s", async (_, argumentsOf, cause) => {
     const out = newPath();
     const { code, stdout, stderr } = await cli("prune", ...argumentsOf(), "--out", out, "--json");

@@ -225,6 +225,7 @@ it("reads back any request that it writes", () => {
 it.each([
   [withStep("method: wanda\nsize: 0.5"), "needs its unit"],
   [withStep("method: wanda\nsparsity: 0.5\nsize: 1M"), "a sparsity and a size"],
+  [`\`\`\`yaml\n${withStep("method: wanda")}\n\`\`\``, "Markdown code block"],
   [withStep("method: wanda").replace("1", '"1"'), "in quotes"],
   [withStep("method: wanda").replace("model: ", "model:\u00A0"), "no-break space"],
 ])("names the cause of a slip (%#)", (text, words) => {

@@ -167,7 +167,9 @@ it.each(["sparsity: 0.75}", "sparsity: 0.75}\n  - {method: activation-norm, spar
     const [{ outputBytes }] = (await preview(text)).runs;
     const [{ estimate, output }] = (await run(text)).runs;
     expect(outputBytes).toBe(estimate.outputBytes);
-    expect(outputBytes / output.bytes).toBeCloseTo(1, 1);
+    // As for a folder, the prediction is of the weights and the config.
+    const tokenizerBytes = readFileSync(at("model/tokenizer.json")).length;
+    expect(outputBytes / (output.bytes - tokenizerBytes)).toBeCloseTo(1, 1);
   },
 );
 
