@@ -1,5 +1,6 @@
-import { open } from "node:fs/promises";
+import { open, readFile, stat } from "node:fs/promises";
 import { invariant, UserError } from "../core/errors";
+import { limitedBytes, LIMITS } from "./limits";
 
 /** A run of bytes in a file. */
 export interface Extent {
@@ -12,6 +13,10 @@ export interface Extent {
 export type Chunks = AsyncIterable<Uint8Array>;
 
 const CHUNK = 2 ** 22;
+
+/** Little-endian, as in every format that is written here. */
+export const uint32 = (value: number): Uint8Array => new Uint8Array(Uint32Array.of(value).buffer);
+export const uint64 = (value: number): Uint8Array => new Uint8Array(BigUint64Array.of(BigInt(value)).buffer);
 
 /** `flaw` completes the sentence "The file is damaged:". */
 export const damaged = (file: string, flaw: string): UserError =>
@@ -27,6 +32,14 @@ export function refuseLfsPointer(file: string, start: Uint8Array): void {
     problem: `${file} is a Git LFS pointer, not the file that it stands for.`,
     fix: "Run `git lfs install` and `git lfs pull` in its folder.",
   });
+}
+
+/** For formats that are parsed in memory. */
+export async function readWhole(file: string): Promise<Buffer> {
+  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
+  const bytes = await readFile(file);
+  refuseLfsPointer(file, bytes);
+  return bytes;
 }
 
 export async function readExtent({ file, offset, length }: Extent): Promise<Uint8Array> {

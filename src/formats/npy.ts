@@ -1,8 +1,7 @@
-import { readFile, stat } from "node:fs/promises";
 import { type UnzipFileFilter, unzipSync } from "fflate";
 import { messageOf, UserError } from "../core/errors";
 import { type Shape, sizeOf } from "../core/tensor";
-import { damaged, refuseLfsPointer, truncated } from "./bytes";
+import { damaged, readWhole, truncated } from "./bytes";
 import { GREATEST_RATIO } from "./gzip";
 import { limited, limitedBytes, LIMITS } from "./limits";
 import { decodeFloats } from "./precision";
@@ -72,13 +71,6 @@ function rowMajor(columnMajor: ArrayLike<number>, shape: Shape): Float64Array {
     }
     return columnMajor[source]!;
   });
-}
-
-async function readWhole(file: string): Promise<Buffer> {
-  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
-  const bytes = await readFile(file);
-  refuseLfsPointer(file, bytes);
-  return bytes;
 }
 
 export const readNpy = async (file: string): Promise<NumpyArray> => parseNpy(await readWhole(file), file);

@@ -10,6 +10,7 @@ import {
   refuseLfsPointer,
   streamExtent,
   truncated,
+  uint32,
   writeChunks,
 } from "./bytes";
 import { parseBoundedJson } from "./json";
@@ -26,12 +27,6 @@ const FOOTER_BYTES = 4 + 32;
 /** Where a section lies, as the index states it. */
 export const section = z.object({ offset: z.int().min(0), length: z.int().min(0), sha256: z.string() });
 export type Section = z.infer<typeof section>;
-
-function uint32(value: number): Buffer {
-  const bytes = Buffer.alloc(4);
-  bytes.writeUInt32LE(value);
-  return bytes;
-}
 
 const digestOf = (bytes: Uint8Array) => createHash("sha256").update(bytes).digest();
 

@@ -1,8 +1,7 @@
-import { readFile } from "node:fs/promises";
 import { convertIndexedToRgb, decode as decodePng, hasPngSignature } from "fast-png";
 import { decode as decodeJpeg } from "jpeg-js";
 import { messageOf } from "../core/errors";
-import { damaged, refuseLfsPointer } from "./bytes";
+import { damaged, readWhole } from "./bytes";
 import { limited, LIMITS } from "./limits";
 
 /** One grey plane or three colour planes, of values from 0 to 255. */
@@ -14,8 +13,7 @@ export interface Picture {
 
 /** A PNG or JPEG file, without its transparency. */
 export async function readPicture(file: string): Promise<Picture> {
-  const bytes = await readFile(file);
-  refuseLfsPointer(file, bytes);
+  const bytes = await readWhole(file);
   // A PNG file starts with its width and height.
   if (hasPngSignature(bytes) && bytes.length >= 24)
     limited(file, bytes.readUInt32BE(16) * bytes.readUInt32BE(20), LIMITS.pixels, "pixels");

@@ -2,12 +2,13 @@ import { total } from "../core/collections";
 
 import { sizeOf } from "../core/tensor";
 import type { Checkpoint } from "../models/checkpoint/checkpoint";
-import { findConfig, openCheckpoint, singleFileFormat } from "../models/checkpoint/open";
+import { findConfig, openCheckpoint } from "../models/checkpoint/open";
 import { ConfigError } from "../models/families/config";
 import { describeConfig } from "../models/families/describe";
 import { architectureOf } from "../models/families/registry";
 import type { Architecture, Model } from "../models/model";
 import { isOnnxPath, openModel } from "../models/open";
+import { formatNamedBy } from "../models/suffixes";
 import { pretrainedModel } from "../models/pretrained";
 import type { JobReporter } from "./context";
 import type { Inspection } from "./reports";
@@ -30,7 +31,7 @@ export async function inspect(request: InspectRequest, reporter: JobReporter): P
   };
   if (isOnnxPath(request.model)) return withWeights(await openModel(request.model), {});
 
-  const found = singleFileFormat(request.model) ? undefined : await findConfig(request.model);
+  const found = formatNamedBy(request.model) === "hf" ? await findConfig(request.model) : undefined;
   const checkpoint = found?.hasWeights === false ? undefined : await openCheckpoint(request.model);
   const config = checkpoint?.config ?? found!.config;
   const { family, facts } = describeConfig(config);

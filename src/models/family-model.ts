@@ -2,7 +2,7 @@ import { total } from "../core/collections";
 import { sameShape, sizeOf } from "../core/tensor";
 import { withChanges } from "./changes";
 import type { Checkpoint } from "./checkpoint/checkpoint";
-import type { Rename } from "./checkpoint/source";
+import type { Rename } from "./checkpoint/resize";
 import { withOnnxExport } from "./export/onnx";
 import type { ConfiguredArchitecture, FamilyArchitecture } from "./families/architecture";
 import { type Config, withSettings } from "./families/config";

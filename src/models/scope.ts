@@ -1,5 +1,4 @@
-import type { Shape } from "../core/tensor";
-import { sizeOf } from "../core/tensor";
+import { type Shape, sizeOf } from "../core/tensor";
 import {
   add,
   type Expr,

@@ -1,12 +1,12 @@
 import { existsSync } from "node:fs";
-import { readdir, readFile, stat } from "node:fs/promises";
+import { readdir, stat } from "node:fs/promises";
 import path from "node:path";
 import { range } from "../../core/collections";
 import { UserError } from "../../core/errors";
 import { sizeOf } from "../../core/tensor";
-import { damaged, refuseLfsPointer, truncated } from "../../formats/bytes";
+import { damaged, readWhole, truncated } from "../../formats/bytes";
 import { unzipped } from "../../formats/gzip";
-import { limitedBytes, LIMITS } from "../../formats/limits";
+import { LIMITS } from "../../formats/limits";
 import { type Picture, readPicture } from "../../formats/pictures";
 
 /** Images of any size, each decoded when it is asked for. */
@@ -30,12 +30,7 @@ export async function openAlbum(source: string, classes: readonly string[] = [])
   });
 }
 
-async function readPlain(file: string): Promise<Buffer> {
-  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
-  const bytes = await readFile(file);
-  refuseLfsPointer(file, bytes);
-  return unzipped(file, bytes, LIMITS.arrayBytes);
-}
+const readPlain = async (file: string) => unzipped(file, await readWhole(file), LIMITS.arrayBytes);
 
 const isPicture = (file: string) => /\.(png|jpe?g)$/i.test(file);
 

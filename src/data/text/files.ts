@@ -29,7 +29,7 @@ const PREFERRED: Record<Purpose, Split[]> = {
   evaluation: ["test", "validation", "train"],
 };
 
-export const splitOf = (name: string): Split | undefined =>
+const splitOf = (name: string): Split | undefined =>
   PREFERRED.calibration.find((split) =>
     new RegExp(`(^|[/._ -])(${SPLITS[split]})[/._ \\d-]`, "i").test(name),
   );

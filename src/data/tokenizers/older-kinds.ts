@@ -2,10 +2,10 @@ import { damaged } from "../../formats/bytes";
 import { type JsonObject, readJsonObject } from "../../formats/json";
 import { LIMITS } from "../../formats/limits";
 import { readText } from "../../formats/text";
-import { byteLevel, PRE_TOKENIZERS } from "../../models/checkpoint/gguf/vocabulary";
 import { asSettingsSay, type Parts, type PostProcessor } from "./parts";
 import { sentencePiece } from "./sentencepiece";
 import { specialToken } from "./settings";
+import { byteLevel, PRE_TOKENIZERS } from "./word-rules";
 
 export interface OlderKind {
   files: string[];

@@ -10,11 +10,13 @@ import {
   readExtent,
   refuseLfsPointer,
   truncated,
+  uint32,
+  uint64,
   writeChunks,
 } from "../bytes";
 import { limitedBytes, LIMITS } from "../limits";
 import { type GgufType, storedBytes, TENSOR_TYPES } from "./tensor-types";
-import { Cursor, type Field, type Metadata, Overrun, string, uint32, uint64 } from "./values";
+import { Cursor, type Field, type Metadata, Overrun, string } from "./values";
 
 // A file is "GGUF", a version, two counts, the metadata, a description of each tensor, and their aligned bytes.
 

@@ -1,3 +1,4 @@
+import { uint32, uint64 } from "../bytes";
 import { LIMITS } from "../limits";
 
 // Header values are little-endian. A string or array starts with its length in 8 bytes.
@@ -89,9 +90,6 @@ export class Cursor {
 }
 
 const bytesOf = ({ buffer }: ArrayBufferView) => new Uint8Array(buffer);
-
-export const uint32 = (value: number): Uint8Array => bytesOf(Uint32Array.of(value));
-export const uint64 = (value: number): Uint8Array => bytesOf(BigUint64Array.of(BigInt(value)));
 
 export function string(text: string): Uint8Array {
   const bytes = Buffer.from(`${"\0".repeat(8)}${text}`);

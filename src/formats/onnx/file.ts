@@ -1,4 +1,3 @@
-import { readFile, stat } from "node:fs/promises";
 import path from "node:path";
 import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
@@ -12,8 +11,7 @@ import {
   type OnnxNode,
   type OnnxTensor,
 } from "../../runtime/onnx-schema";
-import { damaged, type Extent, readExtent, refuseLfsPointer, streamExtent } from "../bytes";
-import { limitedBytes, LIMITS } from "../limits";
+import { damaged, type Extent, readExtent, readWhole, streamExtent } from "../bytes";
 import { decodeSoundModel } from "./soundness";
 import { EXTERNAL, type StreamedTensor, writeWithExternalData } from "./streaming";
 import { byteLengthOf, decodeTensor, encodeValues, setRawData } from "./tensors";
@@ -27,10 +25,7 @@ export interface OnnxFile {
 }
 
 export async function readOnnx(file: string): Promise<OnnxFile> {
-  limitedBytes(file, (await stat(file)).size, LIMITS.arrayBytes);
-  const bytes = await readFile(file);
-  refuseLfsPointer(file, bytes);
-  return { path: file, model: decodeSoundModel(file, bytes) };
+  return { path: file, model: decodeSoundModel(file, await readWhole(file)) };
 }
 
 /** A copy whose graph may be edited. */

@@ -1,6 +1,7 @@
 import type { Shape } from "../../core/tensor";
 import type { Model } from "../model";
-import type { Rename, SideFile } from "./source";
+import type { Rename } from "./resize";
+import type { SideFile } from "./source";
 
 /** A config and its tensors, with Hugging Face's keys, names and layout whatever the file format. */
 export interface Checkpoint extends Pick<

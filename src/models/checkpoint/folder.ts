@@ -3,11 +3,14 @@ import path from "node:path";
 import { statOrNothing } from "../../core/files";
 import { UserError } from "../../core/errors";
 import { type JsonObject, readJsonObject } from "../../formats/json";
+import { MODEL_SUFFIX } from "../suffixes";
 
 export const CONFIG = "config.json";
 export const WEIGHTS = "model.safetensors";
 export const INDEX = "model.safetensors.index.json";
 export const ADAPTER = "adapter_model.safetensors";
+
+const NAME_A_MODEL = "Name a Hugging Face folder, its config.json, or a .gguf, .onnx or .packed file.";
 
 export interface FoundConfig {
   folder: string;
@@ -27,7 +30,7 @@ export async function findConfig(given: string): Promise<FoundConfig> {
   if (!found) {
     throw new UserError({
       problem: `${target} does not exist.`,
-      fix: "Name a Hugging Face folder, its config.json, or a .gguf, .onnx or .packed file.",
+      fix: NAME_A_MODEL,
     });
   }
   const folder = found.isDirectory() ? target : path.dirname(target);
@@ -64,13 +67,13 @@ function notAModel(file: string): UserError {
   if (PICKLE.test(file)) return pickled(file);
   return new UserError({
     problem: `${file} is not a kind of model file that can be read.`,
-    fix: "Name a Hugging Face folder, its config.json, or a .gguf, .onnx or .packed file.",
+    fix: NAME_A_MODEL,
   });
 }
 
 export function noConfig(folder: string, names: string[]): UserError {
   if (names.includes("adapter_config.json")) return adapterOnly(folder);
-  const single = names.find((name) => /\.(gguf|onnx|packed)$/i.test(name));
+  const single = names.find((name) => MODEL_SUFFIX.test(name));
   return new UserError({
     problem: `${folder} has no ${CONFIG}.`,
     fix: single

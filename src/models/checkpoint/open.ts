@@ -3,35 +3,25 @@ import { resolve } from "node:path";
 import { UserError } from "../../core/errors";
 import { createTokenizer } from "../../data/tokenizer";
 import { type Format, FORMATS } from "../model";
+import { formatNamedBy } from "../suffixes";
 import type { Checkpoint } from "./checkpoint";
+import { changesTo } from "./encode";
 import { convertResized, convertToGguf, hasGgufArchitecture } from "./gguf/convert";
 import { readGguf } from "./gguf/read";
 import { type GgufContents, ggufWriter } from "./gguf/write";
 import { readArchive } from "./packed/read";
 import { packedWriter } from "./packed/write";
 import { readHf } from "./read-hf";
-import {
-  changesTo,
-  companionsOf,
-  jsonFile,
-  tokenizerOrNothing,
-  resizedSource,
-  type Source,
-  tensorsOf,
-  type Writer,
-} from "./source";
+import { resizedSource } from "./resize";
+import { companionsOf, jsonFile, type Source, tensorsOf, tokenizerOrNothing, type Writer } from "./source";
 import { hfWriter } from "./write-hf";
 
 export { findConfig } from "./folder";
 
-/** The format of a checkpoint that is one file, by its name. */
-export const singleFileFormat = (path: string): Format | undefined =>
-  (["gguf", "packed"] as const).find((suffix) => path.toLowerCase().endsWith(`.${suffix}`));
-
 /** Opens a .gguf or .packed file, or a Hugging Face folder or its config or weights file. Reads headers only. */
 export async function openCheckpoint(path: string): Promise<Checkpoint> {
-  const format = statSync(path, { throwIfNoEntry: false })?.isFile() && singleFileFormat(path);
-  if (!format) {
+  const format = statSync(path, { throwIfNoEntry: false })?.isFile() && formatNamedBy(path);
+  if (format !== "gguf" && format !== "packed") {
     const { source, files } = await readHf(path);
     return checkpointOf(source, { format: "hf", files });
   }

@@ -1,13 +1,10 @@
-import { applyEdits, modify } from "jsonc-parser";
-import { spans } from "../../core/collections";
-import { invariant, UserError } from "../../core/errors";
-import { sameShape, type Shape, sizeOf, type Tensor } from "../../core/tensor";
+import { UserError } from "../../core/errors";
+import type { Shape, Tensor } from "../../core/tensor";
 import type { TokenizerFiles } from "../../data/tokenizer";
 import type { Chunks, Extent } from "../../formats/bytes";
 import type { JsonObject } from "../../formats/json";
 import type { SafetensorsMetadata } from "../../formats/safetensors";
 import type { CompactForms } from "../compact";
-import { withSettings } from "../families/config";
 import type { Precision, WeightChanges } from "../model";
 import { CONFIG } from "./folder";
 
@@ -88,77 +85,4 @@ export function companionsOf(source: Source, tokenizer: TokenizerFiles | undefin
 export const jsonFile = (name: string, contents: JsonObject): SideFile => ({
   name,
   read: async () => `${JSON.stringify(contents, null, 2)}\n`,
-});
-
-/** A tensor's new name, or undefined to drop it. */
-export type Rename = (name: string) => string | undefined;
-
-/**
- * Sets entries of the config, by dotted path, renames tensors, and gives them new shapes, by their new names.
- * The values of a reshaped tensor must then come from changes.
- */
-export function resizedSource(
-  source: Source,
-  settings: Readonly<Record<string, unknown>>,
-  shapes: ReadonlyMap<string, Shape>,
-  rename: Rename = (name) => name,
-): Source {
-  const resized = (stored: StoredTensor): StoredTensor[] => {
-    const name = rename(stored.name);
-    if (name === undefined) return [];
-    const shape = shapes.get(name);
-    const gone = () => {
-      throw new Error(`${name} was resized, but given no new values.`);
-    };
-    return [shape ? { ...stored, name, shape, bytes: gone, read: gone } : { ...stored, name }];
-  };
-  const formattingOptions = { insertSpaces: true, tabSize: 2 };
-  return {
-    ...source,
-    config: withSettings(source.config, settings),
-    configText: Object.entries(settings).reduce(
-      (text, [path, value]) => applyEdits(text, modify(text, path.split("."), value, { formattingOptions })),
-      source.configText,
-    ),
-    shards: source.shards
-      .map((shard) => ({ ...shard, tensors: shard.tensors.flatMap(resized) }))
-      .filter(({ tensors }) => tensors.length > 0),
-  };
-}
-
-const VALUES_AT_ONCE = 2 ** 24;
-
-/** Runs of rows that are small enough to convert at once. */
-export const runsOfRows = (shape: Shape, most = VALUES_AT_ONCE): (Rows | undefined)[] =>
-  sizeOf(shape) > most ? spans(shape[0]!, Math.ceil(most / sizeOf(shape.slice(1)))) : [undefined];
-
-type Encode = (values: Float32Array) => Uint8Array;
-
-/** The tensor's latest values, encoded. */
-export async function* encoded(stored: StoredTensor, changes: WeightChanges, encode: Encode): Chunks {
-  const { name } = stored;
-  if (changes.has(name)) {
-    const { shape, data } = await changes.read(name);
-    invariant(sameShape(shape, stored.shape), `${name} changed its shape to [${shape.join(", ")}].`);
-    yield encodeNamed(name, data, encode);
-  } else {
-    for (const rows of runsOfRows(stored.shape))
-      yield encodeNamed(name, (await stored.read(rows)).data, encode);
-  }
-}
-
-/** An error says which tensor it was. */
-export function encodeNamed(name: string, values: Float32Array, encode: Encode): Uint8Array {
-  try {
-    return encode(values);
-  } catch (error) {
-    if (!(error instanceof UserError)) throw error;
-    throw new UserError({ problem: `${name} cannot be saved. ${error.problem}`, fix: error.fix });
-  }
-}
-
-/** Says which tensors change, for planning, but has no values. */
-export const changesTo = (names: ReadonlySet<string>): WeightChanges => ({
-  has: (name) => names.has(name),
-  read: (name) => Promise.reject(new Error(`There are no new values for ${name}.`)),
 });

@@ -12,8 +12,9 @@ import {
   writeSafetensors,
 } from "../../formats/safetensors";
 import type { Precision, WeightChanges } from "../model";
+import { changesTo, encoded } from "./encode";
 import { CONFIG, INDEX, WEIGHTS } from "./folder";
-import { changesTo, encoded, type Source, type StoredTensor, tensorsOf, type Writer } from "./source";
+import { type Source, type StoredTensor, tensorsOf, type Writer } from "./source";
 
 /** GGUF's block types, which safetensors cannot hold. Widening them to float32 loses nothing. */
 const isQuantized = ({ dtype }: StoredTensor) => dtype.startsWith("Q");

@@ -5,7 +5,7 @@ import type { StreamedTensor } from "../../formats/onnx/streaming";
 import { byteLengthOf, FLOAT_TYPES } from "../../formats/onnx/tensors";
 import { encodeFloats, type FloatPrecision } from "../../formats/precision";
 import { add, type Expr, filled, foreign, gather, input, matmul, padAxis, vector } from "../../graph";
-import { encodeNamed, runsOfRows } from "../checkpoint/source";
+import { encodeNamed, runsOfRows } from "../checkpoint/encode";
 import type { CompactForms, GridForm, LowRankForm } from "../compact";
 import type { Architecture, WeightSource } from "../model";
 import { lowBitKernel, lowBitOperands } from "../onnx/low-bit";

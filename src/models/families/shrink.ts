@@ -21,7 +21,7 @@ interface Shrunk {
 export function shrink(architecture: ConfiguredArchitecture, config: Config, cut: Cut): Shrunk {
   const { resizing } = architecture;
   const slicing = new Slicing(cut);
-  const sizeOf = (coupling: FamilyCoupling) => cut.get(coupling)?.length ?? coupling.count;
+  const keptCount = (coupling: FamilyCoupling) => cut.get(coupling)?.length ?? coupling.count;
   const couplings = architecture.couplings();
   invariant(
     [...cut.keys()].every((each) => couplings.includes(each)),
@@ -33,9 +33,9 @@ export function shrink(architecture: ConfiguredArchitecture, config: Config, cut
 
   const sized = staying.filter(({ units }) => units);
   for (const [field, sharing] of groupBy(sized, ({ units }) => units!.field)) {
-    const widest = sharing.reduce((most, each) => Math.max(most, sizeOf(each)), 0);
+    const widest = sharing.reduce((most, each) => Math.max(most, keptCount(each)), 0);
     invariant(
-      sharing.every((each) => !each.locked || sizeOf(each) === widest),
+      sharing.every((each) => !each.locked || keptCount(each) === widest),
       `${field} must be one number.`,
     );
     if (field && widest !== sharing[0]!.units!.stated) settings[field] = widest;
@@ -47,7 +47,7 @@ export function shrink(architecture: ConfiguredArchitecture, config: Config, cut
 
   if (resizing.llama) {
     const sizes = (kind: FamilyCoupling["kind"], fallback: number, runs?: (each: FamilyCoupling) => number) =>
-      byKind.get(kind)?.map((each) => sizeOf(each) / (runs?.(each) ?? 1)) ?? [fallback];
+      byKind.get(kind)?.map((each) => keptCount(each) / (runs?.(each) ?? 1)) ?? [fallback];
     const { heads, keyHeads, width } = resizing.llama;
     const perGroup = new Set(sizes("heads", heads / keyHeads, ({ runs }) => runs));
     invariant(perGroup.size === 1, "Every group must keep as many query heads.");
@@ -61,10 +61,10 @@ export function shrink(architecture: ConfiguredArchitecture, config: Config, cut
 
   const stated = ({ units }: FamilyCoupling) =>
     settings[units!.field ?? "num_key_value_heads"] ?? units!.stated;
-  const padded = sized.filter((each) => sizeOf(each) !== stated(each));
+  const padded = sized.filter((each) => keptCount(each) !== stated(each));
   return {
     settings,
-    widths: new Map(padded.map((each) => [slicing.renamed(each.units!.module)!, sizeOf(each)])),
+    widths: new Map(padded.map((each) => [slicing.renamed(each.units!.module)!, keptCount(each)])),
   };
 }
 
@@ -128,20 +128,9 @@ export function rescaling(
 }
 
 /** Brings true widths up to the config's, with units of zeros. */
-export const paddingOf = (architecture: ConfiguredArchitecture): Slicing =>
-  new Slicing(
-    new Map(
-      architecture
-        .couplings()
-        .flatMap((coupling) =>
-          coupling.units
-            ? [
-                [
-                  coupling,
-                  range(coupling.units.stated).map((unit) => (unit < coupling.count ? unit : PADDING)),
-                ],
-              ]
-            : [],
-        ),
-    ),
-  );
+export function paddingOf(architecture: ConfiguredArchitecture): Slicing {
+  const widened = ({ units, count }: FamilyCoupling) =>
+    range(units!.stated).map((unit) => (unit < count ? unit : PADDING));
+  const sized = architecture.couplings().filter(({ units }) => units);
+  return new Slicing(new Map(sized.map((coupling) => [coupling, widened(coupling)])));
+}

@@ -62,7 +62,7 @@ export function gateFor({ count }: Coupling, kept: readonly number[]): Tensor {
 }
 
 /** Multiplies each unit's entries of a stored tensor by its factor, in place. */
-export function scaleSlice(
+function scaleSlice(
   { shape, data }: Tensor,
   { axis, offset, width }: Slice,
   factors: ArrayLike<number>,

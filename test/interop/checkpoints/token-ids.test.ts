@@ -6,7 +6,7 @@ import { loadTokenizer } from "../../../src/data/tokenizer";
 import { readGgufHeader } from "../../../src/formats/gguf/file";
 import { field } from "../../../src/formats/gguf/values";
 import { readTokenizer } from "../../../src/models/checkpoint/gguf/read-tokenizer";
-import { PRE_TOKENIZERS } from "../../../src/models/checkpoint/gguf/vocabulary";
+import { PRE_TOKENIZERS } from "../../../src/data/tokenizers/word-rules";
 import { SAMPLE } from "../../support/checkpoints";
 import { judge, miniLmPath, smolLm2Path } from "../../support/python";
 import { sharedPath, tempFolder } from "../../support/shared";

@@ -1,13 +1,12 @@
-import { execFile } from "node:child_process";
 import { mkdirSync, writeFileSync } from "node:fs";
 import path from "node:path";
-import { promisify } from "node:util";
 import { encode } from "fast-png";
 import { expect, test } from "vitest";
 import { mapValues, range, total } from "../../../src/core/collections";
 import { Random } from "../../../src/core/random";
 import { weightCount } from "../../../src/models/matrix";
 import { openModel } from "../../../src/models/open";
+import { cliJson, SAMPLE } from "../../support/cli";
 import { relativeError, testRuntime } from "../../support/numerics";
 import { judge, miniLmPath } from "../../support/python";
 import { tempFolder } from "../../support/shared";
@@ -16,18 +15,9 @@ import { asJson, CASES, expectSameOutputs, writeConfig } from "./cases";
 
 const runtime = await testRuntime();
 const root = tempFolder();
-const project = (file) => path.resolve(__dirname, "../../..", file);
-const TEXT = ["--calibration", project("media/sample/calibration.txt"), "--samples", "8", "--seq-len", "32"];
+const TEXT = ["--calibration", SAMPLE.calibration, "--samples", "8", "--seq-len", "32"];
 
-async function sparselens(...words) {
-  const flags = ["--device", "cpu", "--threads", "1", "--json"];
-  const { stdout } = await promisify(execFile)(process.execPath, [
-    project("dist/cli.js"),
-    ...words,
-    ...flags,
-  ]);
-  return JSON.parse(stdout);
-}
+const sparselens = (...words) => cliJson(...words, "--device", "cpu", "--threads", "1");
 
 function pictures() {
   const random = new Random(0);

@@ -39,18 +39,24 @@ test.for(Object.keys(TINY_CONFIGS))(
   "%s: the sliced model is the masked one, for every kind of unit",
   async (type) => {
     const model = tinyModel(type, roomy(type));
+    const dense = await logitsOf(model);
     // Kinds are cut together, so that two graphs a family cover them all.
     const others = kindsOf(model).filter((kind) => !["heads", "residual"].includes(kind));
-    for (const kinds of kindsOf(model).includes("heads")
+    const sets = kindsOf(model).includes("heads")
       ? [
           [...others, "residual"],
           ["heads", "neurons"],
         ]
-      : [others]) {
+      : [others];
+    expect(new Set(sets.flat())).toEqual(new Set(kindsOf(model)));
+    for (const kinds of sets) {
       const property = fc.asyncProperty(fc.nat(), async (seed) => {
         const cut = randomCut(model, kinds, seed);
         const smaller = removeUnits(model, cut);
-        expectClose(await logitsOf(smaller), await logitsOf(masked(model, cut)), 1e-4);
+        const logits = await logitsOf(smaller);
+        for (const [{ name, count }, kept] of cut) expect(kept.length, name).toBeLessThan(count);
+        expectClose(logits, await logitsOf(masked(model, cut)), 1e-4);
+        expect(relativeError(logits, dense)).toBeGreaterThan(0.01);
         expect(parameterCount(smaller)).toBe(remainingParameters(model, cut));
         expect(weightsOf(model) - weightsOf(smaller)).toBe(removedWeights(model, cut));
         expect(weightsOf(smaller)).toBeLessThan(weightsOf(model));

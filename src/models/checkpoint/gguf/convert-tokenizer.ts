@@ -3,12 +3,13 @@ import { range } from "../../../core/collections";
 import { createTokenizer } from "../../../data/tokenizer";
 import { specialToken } from "../../../data/tokenizers/settings";
 import { SPACE } from "../../../data/tokenizers/steps";
+import { PRE_TOKENIZERS } from "../../../data/tokenizers/word-rules";
 import { type Field, field } from "../../../formats/gguf/values";
 import { isObject, type JsonObject } from "../../../formats/json";
 import { PIECE_TYPE } from "../../../formats/sentencepiece";
 import type { Source } from "../source";
 import { cannotHold } from "./fields";
-import { PRE_TOKENIZERS, SPECIAL_KEYS, SPECIALS } from "./vocabulary";
+import { SPECIAL_KEYS, SPECIALS } from "./special-tokens";
 
 const DEFINITION = z.object({
   added_tokens: z

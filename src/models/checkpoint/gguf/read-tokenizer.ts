@@ -2,9 +2,10 @@ import { z } from "zod";
 import { UserError } from "../../../core/errors";
 import type { TokenizerFiles } from "../../../data/tokenizer";
 import { mergesOfPieces, spaceMarking, wholePieces, wrapping } from "../../../data/tokenizers/steps";
+import { byteLevel, PRE_TOKENIZERS } from "../../../data/tokenizers/word-rules";
 import type { GgufHeader } from "../../../formats/gguf/file";
 import { readField } from "./fields";
-import { byteLevel, PRE_TOKENIZERS, type Special, SPECIAL_KEYS, SPECIALS } from "./vocabulary";
+import { type Special, SPECIAL_KEYS, SPECIALS } from "./special-tokens";
 
 /** A GGUF list holds one type, so its first item speaks for the rest. */
 const listOf = <Item>(type: "string" | "number") =>

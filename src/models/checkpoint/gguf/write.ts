@@ -8,7 +8,8 @@ import { field, type Metadata } from "../../../formats/gguf/values";
 import { encodeFloats } from "../../../formats/precision";
 import { precisionOfDtype } from "../../../formats/safetensors";
 import type { Precision, WeightChanges } from "../../model";
-import { changesTo, encoded, type StoredTensor, type Writer } from "../source";
+import { changesTo, encoded } from "../encode";
+import type { StoredTensor, Writer } from "../source";
 import { isInterleaved, reorderRows } from "./tensors";
 import { withWholeBlocks } from "./whole-blocks";
 

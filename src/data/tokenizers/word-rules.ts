@@ -1,22 +1,8 @@
-import type { JsonObject } from "../../../formats/json";
+import type { JsonObject } from "../../formats/json";
 
-// What reading and writing a GGUF tokenizer have in common.
-
-/** The metadata key of each special token's id, by its prefix in Hugging Face's settings. */
-export const SPECIAL_KEYS = {
-  bos: "tokenizer.ggml.bos_token_id",
-  eos: "tokenizer.ggml.eos_token_id",
-  unk: "tokenizer.ggml.unknown_token_id",
-  pad: "tokenizer.ggml.padding_token_id",
-};
-
-export type Special = keyof typeof SPECIAL_KEYS;
-
-export const SPECIALS = Object.keys(SPECIAL_KEYS) as Special[];
-
-/** How a byte-level tokenizer cuts text into words. GGUF stores only a name for it. */
+/** How a byte-level tokenizer cuts text into words. GGUF files and older folders only name the rule. */
 interface PreTokenizer {
-  /** The first is the one that is written. */
+  /** llama.cpp's. The first is the one that is written. */
   names: string[];
   steps: JsonObject[];
   normalizer?: JsonObject;
