@@ -35,13 +35,13 @@ export type Read = (name: string) => Promise<AnyTensor>;
 export interface Wanted {
   /** The inputs to differentiate in. */
   readonly names: ReadonlySet<string>;
-  /** A linear summary to take inside the graph, so that the gradient itself is never copied out. */
+  /** A summary of each term, taken inside the graph so that the gradient itself is never copied out. */
   reduce?(gradient: Expr, name: string): Expr;
   /** The bytes of forward products that may be kept for the backward pass. The rest is computed again. */
   readonly keep?: number;
 }
 
-export const KEPT_BYTES = 2 ** 30;
+const KEPT_BYTES = 2 ** 30;
 
 type Named = (readonly [name: string, value: Expr])[];
 

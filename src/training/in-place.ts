@@ -1,3 +1,4 @@
+import { total } from "../core/collections";
 import type { Tensor } from "../core/tensor";
 import { overVectors } from "../linalg/vectors";
 
@@ -10,3 +11,7 @@ export function scale({ data }: Tensor, factor: number): void {
 }
 
 export const squaredNorm = ({ data }: Tensor): number => overVectors("sumSquares", { read: [data] });
+
+/** The norm of all their entries together. */
+export const jointNorm = (tensors: Iterable<Tensor>): number =>
+  Math.sqrt(total([...tensors].map(squaredNorm)));

@@ -1,7 +1,8 @@
+import { total } from "../core/collections";
 import { Random } from "../core/random";
 import { type Tensor, tensor, zeros } from "../core/tensor";
 import { add, equal, type Expr, input, matmul, mul, reshape, where } from "../graph";
-import type { Layer, Model } from "../models/model";
+import type { Architecture, Layer, Model } from "../models/model";
 import type { Edits } from "../models/scope";
 import type { Adapter } from "./adapter";
 
@@ -18,6 +19,10 @@ export interface LoraOptions {
 
 /** The names of a layer's factors: A is rank by inputs, and B is outputs by rank. */
 export const loraNames = ({ name }: Pick<Layer, "name">) => ({ a: `${name}.lora_A`, b: `${name}.lora_B` });
+
+/** The factors, their gradients and two moments. */
+export const loraBytes = ({ layers }: Architecture, rank: number): number =>
+  16 * rank * total(layers.map(({ rows, columns }) => rows + columns));
 
 /** Low-rank updates W + c B A. B starts at zero, and A uniform in ±1 / √inputs. */
 export function lora(model: Model, options: LoraOptions): Adapter {

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
-import { range, total } from "../core/collections";
+import { range } from "../core/collections";
 import { UserError } from "../core/errors";
 import { type CurvePoint, silent } from "../core/reporter";
 import { type AnyTensor, type Tensor, zeros } from "../core/tensor";
 import type { WeightSource } from "../models/model";
-import { scale, squaredNorm } from "./in-place";
+import { jointNorm, scale } from "./in-place";
 import { Learner } from "./learner";
 import { adamW } from "./optimizers";
 import type { TrainOptions } from "./options";
@@ -60,7 +60,7 @@ export async function train(options: TrainOptions): Promise<Trained> {
     const loss = await (settings.estimate?.({ step, values, gradients, read, loss: () => lossOf(indices) }) ??
       lossOf(indices));
     await settings.beforeUpdate?.({ step, loss, values, gradients, read });
-    const norm = Math.sqrt(total([...gradients.values()].map(squaredNorm)));
+    const norm = jointNorm(gradients.values());
     if (!Number.isFinite(loss + norm)) throw diverged(step, settings);
 
     const rate = settings.learningRate * settings.schedule(step - 1, steps);

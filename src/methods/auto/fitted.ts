@@ -12,7 +12,6 @@ export interface Fitted {
   moved(tensor: string): Promise<number>;
   /** A source's samples with what they bring to the dense network's last stage, under `prefix`, if that was kept. */
   withStates?(source: number, prefix: string): Promise<Dataset>;
-
   readonly decisions?: Partial<Decisions>;
   readonly details?: Details;
 }

@@ -47,7 +47,7 @@ export const OPTIONS = {
 
 export type Settings = OptionValues<typeof OPTIONS>;
 
-export const SOLVER_IDS = ["mosp", "prox24", "sparsegpt"] as const;
+const SOLVER_IDS = ["mosp", "prox24", "sparsegpt"] as const;
 export type SolverId = (typeof SOLVER_IDS)[number];
 
 /** How one stage is pruned. */

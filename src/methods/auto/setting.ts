@@ -2,12 +2,12 @@ import { type BatchPlan, planBatches } from "../../calibration/batching";
 import { LongTables } from "../../calibration/tables";
 import { mapValues, range, total } from "../../core/collections";
 import { UserError } from "../../core/errors";
-import { Random } from "../../core/random";
 import { sameShape, sizeOf } from "../../core/tensor";
-import { batchTypes, type Dataset, subset } from "../../data/dataset";
+import { batchTypes, type Dataset } from "../../data/dataset";
 import { dependencies, type Expr, gradientsIfAny, isOp, lengthOf } from "../../graph";
 import type { Layer, Model, Stage } from "../../models/model";
 import { joinStages, type StageTrace, traceStage, traceStages } from "../../models/trace";
+import { holdBack } from "../common/samples";
 import type { ModelProblem } from "../method";
 
 export interface Network {
@@ -41,11 +41,9 @@ const TOKENS_PER_STEP = 512;
 const SAMPLES_PER_STEP = 16;
 
 export async function settingOf(problem: ModelProblem, dense = problem.model): Promise<Setting> {
-  const { model, data, targets, runtime, reporter, seed } = problem;
-  const order = new Random(seed).permutation(data.size);
-  const held = Math.ceil(HELD_OUT_SHARE * data.size);
-  const heldOut = subset(data, order.slice(0, held));
-  const fitting = data.size > 1 ? subset(data, order.slice(held)) : data;
+  const { model, data, targets, runtime, reporter } = problem;
+  const { training: fitting, heldOut } =
+    data.size > 1 ? holdBack(problem, HELD_OUT_SHARE) : { training: data, heldOut: data };
   if (data.size === 1) reporter.warn("With one calibration sample, none is held back to judge by. Use more.");
 
   const networks = new Map<number, Network>();

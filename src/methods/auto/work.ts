@@ -1,6 +1,7 @@
-import { groupBy, total } from "../../core/collections";
+import { total } from "../../core/collections";
 import { weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
+import { largestBlockSize } from "../common/blocks";
 import { solverFor } from "./fit";
 import type { Settings, SolverId } from "./options";
 import type { Setting } from "./setting";
@@ -31,7 +32,9 @@ export const blockStepWork = ({ stages, batchSize }: Setting, stage: number): nu
 export const stepWork = (setting: Setting): number => 4 * setting.batchSize * forwardWork(setting);
 
 /** A weight, its gradient and two moments. */
-const trainingBytes = (layers: readonly Layer[]) => 16 * total(layers.map(weightCount));
+const BYTES_PER_WEIGHT = 16;
+
+const trainingBytes = (layers: readonly Layer[]) => BYTES_PER_WEIGHT * total(layers.map(weightCount));
 
 export const fitsTraining = (layers: readonly Layer[], { trainingGigabytes }: Settings): boolean =>
   trainingBytes(layers) <= 1e9 * trainingGigabytes;
@@ -40,6 +43,5 @@ export const fitsTraining = (layers: readonly Layer[], { trainingGigabytes }: Se
 export function peakTrainingBytes(layers: readonly Layer[], settings: Settings): number {
   if (settings.steps > 0 || (settings.steps < 0 && fitsTraining(layers, settings)))
     return trainingBytes(layers);
-  if (settings.blockSteps === "0") return 0;
-  return Math.max(...[...groupBy(layers, ({ block, name }) => block ?? name).values()].map(trainingBytes));
+  return settings.blockSteps === "0" ? 0 : BYTES_PER_WEIGHT * largestBlockSize(layers);
 }

@@ -3,8 +3,9 @@ import { distance } from "./descent";
 import { type Fitted, heldOutLoss } from "./fitted";
 import type { SolverId } from "./options";
 import type { Planner } from "./planner";
-import { measureSensitivities, sharedOut, sharers } from "./sensitivity";
+import { measureSensitivities } from "./sensitivity";
 import type { Setting } from "./setting";
+import { sharedOut, sharers } from "./sharing";
 import type { Shelf } from "./shelf";
 import { beside } from "./states";
 import { sweep } from "./sweep";
@@ -35,7 +36,6 @@ export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf
       weights,
       moved: async (tensor) => distance(await weights.read(tensor), await model.weights.read(tensor)),
       withStates: setting.separable && last.stage > 0 ? withStates : undefined,
-
       decisions: { sensitivitySamples, spread, efforts },
     };
   }

@@ -41,6 +41,10 @@ export interface BudgetRequest {
   bytesAfter?(cut: Cut): number;
 }
 
+/** The weights of all the couplings' units. */
+export const weightsOf = (couplings: readonly Coupling[]): number =>
+  total(couplings.map(({ count, weights }) => count * weights));
+
 /** A cut of these sizes, for predicting before any unit is chosen. */
 export const cutOfSizes = (counts: Counts): Cut =>
   new Map([...counts].map(([coupling, count]) => [coupling, firstUnits(coupling, count)]));

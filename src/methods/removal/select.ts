@@ -27,7 +27,7 @@ export const bestUnits = (coupling: Coupling, scores: ArrayLike<number>, count: 
  * Legal sizes that remove at least `weights`, if that can be done. Couplings go down one legal size at a time,
  * the step with the lowest mean score first. A step that overshoots by more than the smallest one is a last resort.
  */
-export function globalCounts(
+function globalCounts(
   couplings: readonly Coupling[],
   scores: Scores,
   weights: number,

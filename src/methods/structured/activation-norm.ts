@@ -1,14 +1,8 @@
-import { InputMeter } from "../../calibration/measure";
-import { type Probe, stagesWithLayers } from "../../calibration/pass";
-import { columnSquares } from "../../calibration/statistics";
-import { groupBy, total } from "../../core/collections";
-import { abs, add, compute, div, type Expr, filled, mean, mul, sqrt, square, sub, sum } from "../../graph";
-import { paddingMask } from "../../models/families/parts/heads";
-import { matrixOf } from "../../models/matrix";
-import type { Architecture } from "../../models/model";
-import { type Coupling, layersOf, type Scores } from "../../models/structure";
-import { type ModelProblem, structured } from "../method";
+import { total } from "../../core/collections";
+import { structured } from "../method";
 import { removalOf, repairOption, selectUnits, unitsOption, widthsOption } from "../removal";
+import { activationScores } from "./common/activation-scores";
+import { mapScores } from "./common/scores";
 
 export const activationNorm = structured({
   id: "activation-norm",
@@ -34,90 +28,12 @@ export const activationNorm = structured({
   async prune(problem) {
     const { budget } = problem;
     const scores = await activationScores(problem, budget.couplings);
-    return {
-      cut: selectUnits(
-        budget,
-        new Map([...scores].map(([coupling, values]) => [coupling, relative(values)])),
-      ),
-    };
+    return { cut: selectUnits(budget, mapScores(scores, relative)) };
   },
 });
 
 /** Activations grow with depth, so only a score's ratio to its coupling's mean compares across blocks. */
-function relative(scores: ArrayLike<number>): Float64Array {
-  const values = Float64Array.from(scores);
+function relative(values: Float64Array): Float64Array {
   const average = total(values) / values.length || 1;
   return values.map((value) => value / average);
 }
-
-/**
- * Wanda-sp, on the dense model: column j of a layer scores ‖x_j‖ mean_i |W_ij|, and a unit the sum over the columns
- * that read it. An expert's columns are those of its last layer. A block scores the mean over tokens of
- * ‖what it adds‖ / ‖its input‖.
- */
-export async function activationScores(
-  {
-    model,
-    data,
-    runtime,
-    spill,
-    reporter,
-  }: Pick<ModelProblem, "model" | "data" | "runtime" | "spill" | "reporter">,
-  couplings: readonly Coupling[],
-): Promise<Scores> {
-  const scores = new Map(couplings.map((coupling) => [coupling, new Float64Array(coupling.count)]));
-  const readings = groupBy(
-    couplings.flatMap((coupling) => readingsOf(model, coupling, scores.get(coupling)!)),
-    ({ layer }) => layer,
-  );
-  const blocks = [...scores].find(([{ kind }]) => kind === "blocks")?.[1];
-
-  let done = 0;
-  for await (const visit of stagesWithLayers({ model, sources: [data], runtime, spill })) {
-    const layers = visit.layers.filter((layer) => readings.has(layer));
-    const meter = new InputMeter(layers, [columnSquares]);
-    await visit.advance(
-      meter.probe,
-      ...(blocks ? [blockChange(blocks, visit.layers[0]!.block!, data.size)] : []),
-    );
-    for (const layer of layers) {
-      const operands = [
-        matrixOf(layer, visit.parameters[layer.tensor]!),
-        meter.of(layer).get(columnSquares),
-      ] as const;
-      const { data: columns } = await compute(runtime, operands, (w, squares) =>
-        mul(mean(abs(w), 0), sqrt(squares)),
-      );
-      for (const { into, offset, width } of readings.get(layer)!)
-        for (const unit of into.keys())
-          into[unit]! += total(columns.subarray(offset + unit * width, offset + (unit + 1) * width));
-    }
-    reporter.progress("Measuring units", (done += visit.layers.length), model.layers.length);
-  }
-  return scores;
-}
-
-/** The columns that read each unit, and the scores that they add to. */
-function readingsOf(model: Architecture, coupling: Coupling, scores: Float64Array) {
-  if (coupling.kind !== "experts") return coupling.readers.map((reader) => ({ ...reader, into: scores }));
-  const layers = layersOf(model, coupling);
-  return coupling.prefixes!.map((prefix, expert) => {
-    const layer = layers.findLast(({ tensor }) => tensor.startsWith(prefix))!;
-    return { layer, offset: 0, width: layer.columns, into: scores.subarray(expert, expert + 1) };
-  });
-}
-
-const blockChange =
-  (scores: Float64Array, block: number, samples: number): Probe =>
-  ({ inputs, outputs }) => {
-    const energy = (x: Expr) => sum(square(x), -1);
-    const ratios = sqrt(
-      div(energy(sub(outputs.hidden!, inputs.hidden!)), add(energy(inputs.hidden!), 1e-30)),
-    );
-    const counted = paddingMask(inputs) ?? filled(ratios, 1);
-    const change = sum(div(sum(mul(ratios, counted), 1), sum(counted, 1)));
-    return {
-      outputs: [change],
-      collect: (results) => void (scores[block]! += results.number(change) / samples),
-    };
-  };

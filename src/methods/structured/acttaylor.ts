@@ -1,4 +1,5 @@
 import type { Scores } from "../../models/structure";
+import { fewOf } from "../common/samples";
 import { structured } from "../method";
 import { repairOption, selectUnits } from "../removal";
 import { activationMoments } from "./acttaylor/moments";
@@ -6,7 +7,7 @@ import { CURVATURES, sensitivities } from "./acttaylor/sensitivity";
 import { withSlope } from "./acttaylor/slope";
 import { lossAfterCut } from "./common/gates";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { fewOf, mapScores } from "./common/scores";
+import { mapScores } from "./common/scores";
 
 const LAMBDAS = [0, 0.1, 0.2, 0.35, 0.5, 1];
 

@@ -2,17 +2,21 @@ import { range, total } from "../../core/collections";
 import type { Tensor } from "../../core/tensor";
 import type { Cut, Scores } from "../../models/structure";
 import { adamW } from "../../training";
+import { entrySize, withRateFactors } from "../common/rates";
+import { fewOf, holdBack, type Split } from "../common/samples";
+import {
+  budgetOptions,
+  rateOptions,
+  SCALE_FREE_DEPARTURE,
+  SHORT_TRAINING_DEPARTURE,
+} from "../common/training-options";
 import { type Details, structured, type StructuredProblem } from "../method";
 import type { Options, OptionValues } from "../options";
 import { repairOption, selectUnits } from "../removal";
-import { holdBack, type Split } from "../trained/common/hold-back";
-import { budgetOptions, rateOptions, SCALE_FREE_DEPARTURE } from "../trained/common/options";
-import { entrySize, withRateFactors } from "../trained/common/rates";
-import { activationScores } from "./activation-norm";
+import { activationScores } from "./common/activation-scores";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
+import { learn } from "./common/learn";
 import { LORA_OPTIONS, LORA_RATE, loraRecovery } from "./common/recovery";
-import { fewOf } from "./common/scores";
 import { DoomedVectors } from "./dress/doomed";
 
 const OPTIONS = {

@@ -1,20 +1,19 @@
-import { abs, exp, type Expr, flattenLeading, input, logSoftmax, mul, neg, sum } from "../../graph";
 import type { Tensor } from "../../core/tensor";
+import { abs, exp, type Expr, flattenLeading, input, logSoftmax, mul, neg, sum } from "../../graph";
 import type { Edits } from "../../models/scope";
 import type { Scores } from "../../models/structure";
+import { loraBytes } from "../../training";
 import { Chain } from "../../training/chain";
 import { modelLoss } from "../../training/model-loss";
+import { holdBack } from "../common/samples";
+import { budgetOptions } from "../common/training-options";
 import { structured, type StructuredProblem } from "../method";
 import { repairOption, selectUnits } from "../removal";
-import { holdBack } from "../trained/common/hold-back";
-import { budgetOptions } from "../trained/common/options";
 import { ones } from "./common/gates";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { LORA_OPTIONS, LORA_RATE, loraBytes, loraRecovery } from "./common/recovery";
+import { LORA_OPTIONS, LORA_RATE, loraRecovery } from "./common/recovery";
 import { sampleBySample } from "./common/sample-gradients";
 import { emptyScores } from "./common/scores";
-
-const TRAINING = budgetOptions({ steps: 0, batchSize: 1 });
 
 export const hfPrune = structured({
   id: "hfprune",
@@ -35,8 +34,7 @@ export const hfPrune = structured({
       help: "What the neurons' effect is measured on. Cross-entropy gives plain Taylor pruning.",
     },
     repair: repairOption,
-    ...TRAINING,
-    steps: { ...TRAINING.steps, help: "Steps of LoRA recovery after the cut." },
+    ...budgetOptions({ steps: 0, batchSize: 1 }, "Steps of LoRA recovery after the cut."),
     learningRate: { default: LORA_RATE, min: 0, help: "The peak learning rate of the recovery." },
     ...LORA_OPTIONS,
   },

@@ -1,23 +1,21 @@
-import { total } from "../../core/collections";
 import type { Cut } from "../../models/structure";
-import { lora, type Step } from "../../training";
-import { squaredNorm } from "../../training/in-place";
+import { lora, loraBytes, type Step } from "../../training";
+import { jointNorm } from "../../training/in-place";
+import { together } from "../common/per-layer";
+import { holdBack } from "../common/samples";
+import { budgetOptions, SHORT_TRAINING_DEPARTURE } from "../common/training-options";
 import { structured } from "../method";
 import { bestUnits, repairOption, UNIT_CHOICES, unitsOption } from "../removal";
 import { shareOf } from "../target";
-import { holdBack } from "../trained/common/hold-back";
-import { budgetOptions } from "../trained/common/options";
-import { together } from "../trained/common/per-layer";
 import { Masks, PerUnit } from "./common/gates";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { learn, SHORT_TRAINING_DEPARTURE, writeTrained } from "./common/learn";
-import { LORA_OPTIONS, LORA_RATE, loraBytes, loraSettings } from "./common/recovery";
+import { learn, writeTrained } from "./common/learn";
+import { LORA_OPTIONS, LORA_RATE, loraSettings } from "./common/recovery";
 import { mapScores } from "./common/scores";
 import { Importance, SCORES } from "./loraprune/importance";
 import { cutsAt, removedBy } from "./loraprune/schedule";
 
 const CLIP = 1;
-const TRAINING = budgetOptions({ steps: 50, batchSize: 2 });
 
 export const loraPrune = structured({
   id: "loraprune",
@@ -36,11 +34,10 @@ export const loraPrune = structured({
   defaultSeqLen: 128,
   options: {
     units: unitsOption("neurons+groups", "neurons", "groups"),
-    ...TRAINING,
-    steps: {
-      ...TRAINING.steps,
-      help: "Training steps. At 0, one step's samples choose the units and no weight changes.",
-    },
+    ...budgetOptions(
+      { steps: 50, batchSize: 2 },
+      "Training steps. At 0, one step's samples choose the units and no weight changes.",
+    ),
     learningRate: { default: LORA_RATE, min: 0, help: "The peak learning rate." },
     ...LORA_OPTIONS,
     score: {
@@ -83,7 +80,7 @@ export const loraPrune = structured({
 
     async function scoreAndCut(step: Step): Promise<void> {
       if (removedBy(step.step - 1, steps) === 1) return;
-      const norm = Math.sqrt(total([...step.gradients.values()].map(squaredNorm)));
+      const norm = jointNorm(step.gradients.values());
       const scores = await importance.measure(step, Math.min(1, CLIP / norm));
       for (const [each, own] of smoothed.values)
         own.set(

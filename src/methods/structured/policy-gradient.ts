@@ -1,10 +1,10 @@
 import { cosineDecay, sgd } from "../../training";
+import { holdBack } from "../common/samples";
+import { budgetOptions, SHORT_TRAINING_DEPARTURE } from "../common/training-options";
 import { structured } from "../method";
 import { removalOf, repairOption, unitsOption, widthsOption } from "../removal";
-import { holdBack } from "../trained/common/hold-back";
-import { budgetOptions } from "../trained/common/options";
 import { lacksCrossEntropy, requireLabels } from "./common/labels";
-import { KEEPS_START_DEPARTURE, keepsStart, learn, SHORT_TRAINING_DEPARTURE } from "./common/learn";
+import { KEEPS_START_DEPARTURE, keepsStart, learn } from "./common/learn";
 import { mapScores } from "./common/scores";
 import { ESTIMATORS } from "./policy-gradient/estimator";
 import { Policy } from "./policy-gradient/policy";

@@ -3,18 +3,18 @@ import { where } from "../../graph";
 import { withoutMarked } from "../../linalg/select";
 import { readMatrix } from "../../models/matrix";
 import { cosineDecay } from "../../training";
-import { wholeModel } from "../method";
-import { MovingMask } from "./ast/moving-mask";
-import { withAnnealedDecay } from "./ast/optimizer";
-import { startingBranch } from "./ast/slorb";
+import { together } from "../common/per-layer";
 import {
   alsoTrainOption,
   budgetOptions,
   distillationOptions,
   rateOptions,
   SCALE_FREE_DEPARTURE,
-} from "./common/options";
-import { together } from "./common/per-layer";
+} from "../common/training-options";
+import { wholeModel } from "../method";
+import { MovingMask } from "./ast/moving-mask";
+import { withAnnealedDecay } from "./ast/optimizer";
+import { startingBranch } from "./ast/slorb";
 import { retrain } from "./common/retrain";
 import { Branches, standingIn } from "./common/stand-ins";
 

@@ -1,8 +1,7 @@
-import { groupBy, total } from "../../core/collections";
-import { weightCount } from "../../models/matrix";
+import { largestBlockSize } from "../common/blocks";
+import { budgetOptions } from "../common/training-options";
 import { wholeModel } from "../method";
 import { formatTarget } from "../target";
-import { budgetOptions } from "./common/options";
 import { compressBlocks } from "./joint/blockwise";
 
 /** One block trains at a time, and its quantiser keeps about ten values a weight for the backward pass. */
@@ -57,8 +56,7 @@ export const joint = wholeModel({
       help: "Damps an affine transform's entries off the diagonal.",
     },
     sparsityPenalty: { default: 5, min: 0, help: "Holds learned rates to the target: the paper's β." },
-    ...budgetOptions({ steps: 200, batchSize: 1 }),
-    steps: { default: 200, min: 0, integer: true, help: "Training steps for each block." },
+    ...budgetOptions({ steps: 200, batchSize: 1 }, "Training steps for each block."),
     learningRate: { default: 0.04, min: 0, help: "The learning rate of the transforms." },
     clipRate: {
       default: 0.2,
@@ -81,13 +79,7 @@ export const joint = wholeModel({
       schedule: "constant",
     },
   },
-  memory: ({ layers }) =>
-    BYTES_PER_WEIGHT *
-    Math.max(
-      ...[...groupBy(layers, ({ block, name }) => block ?? name).values()].map((own) =>
-        total(own.map(weightCount)),
-      ),
-    ),
+  memory: ({ layers }) => BYTES_PER_WEIGHT * largestBlockSize(layers),
   objection(_, target, options) {
     if (options && !Number.isInteger(Math.log2(options.groupSize))) {
       return {

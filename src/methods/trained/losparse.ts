@@ -4,15 +4,15 @@ import { where } from "../../graph";
 import { weightCount } from "../../models/matrix";
 import type { Layer } from "../../models/model";
 import { linearDecay } from "../../training";
-import { type ModelProblem, wholeModel } from "../method";
+import { together } from "../common/per-layer";
 import {
   alsoTrainOption,
   budgetOptions,
   distillationOptions,
   rateOptions,
   SCALE_FREE_DEPARTURE,
-} from "./common/options";
-import { together } from "./common/per-layer";
+} from "../common/training-options";
+import { type ModelProblem, wholeModel } from "../method";
 import { retrain } from "./common/retrain";
 import { standingIn } from "./common/stand-ins";
 import { keptShare } from "./losparse/neurons";

@@ -1,19 +1,24 @@
-import { spans, total } from "../../core/collections";
-import { allocate, type AnyTensor, type Tensor, zeros } from "../../core/tensor";
-import { add, div, type Expr, less, mul, square, sub, sum, where } from "../../graph";
-import { REGULARIZERS } from "../../linalg/prox";
+import { total } from "../../core/collections";
+import { allocate, type AnyTensor, zeros } from "../../core/tensor";
+import { add, mul, where } from "../../graph";
 import type { Mask } from "../../linalg/select";
-import { Workspace } from "../../linalg/workspace";
 import { readMatrix, weightCount } from "../../models/matrix";
 import { linearDecay } from "../../training";
+import { asMatrix } from "../common/matrices";
+import { PerLayer } from "../common/per-layer";
+import { entrySize } from "../common/rates";
+import {
+  budgetOptions,
+  distillationOptions,
+  rateOptions,
+  SCALE_FREE_DEPARTURE,
+} from "../common/training-options";
 import { wholeModel } from "../method";
 import { maskOf, scaledMagnitudes } from "../one-shot/scoring";
 import { formatTarget } from "../target";
-import { budgetOptions, distillationOptions, rateOptions, SCALE_FREE_DEPARTURE } from "./common/options";
-import { PerLayer } from "./common/per-layer";
-import { entrySize } from "./common/rates";
 import { retrain } from "./common/retrain";
-import { asMatrix, standingIn } from "./common/stand-ins";
+import { standingIn } from "./common/stand-ins";
+import { anchorPenalty, shrinkTowardsPattern } from "./proxsparse/penalties";
 
 /** The record has the share of settled groups after each of this many equal parts of the run. */
 const PARTS = 10;
@@ -92,33 +97,3 @@ export const proxSparse = wholeModel({
     return { details: { ...details, settledGroups: [...settled.data] } };
   },
 });
-
-/** Keeps the anchor's divisor away from zero. */
-const EPSILON = 0.1;
-
-/** Σ (W (W − W0) / (W0 ± ε))², which is 0 where each weight is either 0 or its original value. */
-export function anchorPenalty(weight: Expr, original: Expr): Expr {
-  const divisor = add(original, where(less(original, 0), -EPSILON, EPSILON));
-  return sum(square(div(mul(weight, sub(weight, original)), divisor)));
-}
-
-/** Weights handed to the kernel at a time, which stay in cache. */
-const CHUNK = 1 << 14;
-
-/**
- * Replaces each group y of four by the w that minimises |w − y|² / 2 + strength × (the sum of the products of
- * three of |w|). Returns how many groups still have fewer than two zeros.
- */
-export function shrinkTowardsPattern({ data }: Tensor, strength: number): number {
-  const room = new Workspace({ cells: CHUNK });
-  const { cells } = room.arrays;
-  const product = REGULARIZERS.indexOf("product");
-  let unsettled = 0;
-  for (const [start, end] of spans(data.length, CHUNK)) {
-    cells.set(data.subarray(start, end));
-    unsettled += room.call("proxCells", cells, cells, cells, end - start, product, strength, 0);
-    data.set(cells.subarray(0, end - start), start);
-  }
-  room.release();
-  return unsettled;
-}

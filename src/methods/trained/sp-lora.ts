@@ -1,13 +1,12 @@
-import { total } from "../../core/collections";
-import { UserError } from "../../core/errors";
 import { countZeros } from "../../core/tensor";
-import { hasLabels, lora, loraNames } from "../../training";
+import { lora, loraBytes, loraNames } from "../../training";
+import { labelChecks } from "../common/labels";
+import { entrySize } from "../common/rates";
+import { budgetOptions, rateOptions } from "../common/training-options";
 import { wholeModel } from "../method";
-import { budgetOptions, rateOptions } from "./common/options";
-import { entrySize } from "./common/rates";
 import { retrain } from "./common/retrain";
 
-const NO_LOSS_FIX = "Prune the dense model with ast, which learns from the dense model's outputs.";
+const { lacksCrossEntropy, requireLabels } = labelChecks("ast on the dense model");
 
 export const spLora = wholeModel({
   id: "sp-lora",
@@ -28,23 +27,11 @@ export const spLora = wholeModel({
     ...rateOptions(0.12),
   },
   presets: { paper: { steps: 1900, accumulation: 128, learningRate: 1e-3, scaleFree: false } },
-  // Values, gradients and two moments.
-  memory: ({ layers }, { rank }) => 16 * rank * total(layers.map(({ rows, columns }) => rows + columns)),
-  objection: ({ task }) =>
-    task === "causal-lm" || task === "classification"
-      ? undefined
-      : {
-          problem: "sp-lora learns from next tokens or class labels, and this model predicts neither.",
-          fix: NO_LOSS_FIX,
-        },
+  memory: (model, { rank }) => loraBytes(model, rank),
+  objection: lacksCrossEntropy,
   async prune(problem, options) {
-    const { model, data, seed, reporter } = problem;
-    if (!hasLabels(model, data)) {
-      throw new UserError({
-        problem: "sp-lora trains a classifier on labels, and the calibration data has none.",
-        fix: `Give labelled data. Or: ${NO_LOSS_FIX}`,
-      });
-    }
+    requireLabels(problem);
+    const { model, seed, reporter } = problem;
     const layers = [...problem.targets.keys()];
     const adapter = lora(model, { rank: options.rank, keepZeros: true, layers, seed });
     const sizes = new Map<string, number>();

@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { copyOf, sizeOf, tensor, zeros } from "../../../src/core/tensor";
+import { holdBack } from "../../../src/methods/common/samples";
 import { dress } from "../../../src/methods/structured/dress";
 import { DoomedVectors } from "../../../src/methods/structured/dress/doomed";
-import { holdBack } from "../../../src/methods/trained/common/hold-back";
 import { removeUnits, Slicing } from "../../../src/models/structure";
 import { train } from "../../../src/training";
 import { expectClose, randomTensor, testRuntime } from "../../support/numerics";

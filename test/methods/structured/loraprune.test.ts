@@ -1,11 +1,11 @@
 import { expect, test, vi } from "vitest";
 import { range } from "../../../src/core/collections";
 import { compute, matmul, mul, sub } from "../../../src/graph";
+import { holdBack } from "../../../src/methods/common/samples";
 import { Masks } from "../../../src/methods/structured/common/gates";
 import { loraPrune } from "../../../src/methods/structured/loraprune";
 import { gradientStandIn, Importance } from "../../../src/methods/structured/loraprune/importance";
 import { cutsAt, removedBy } from "../../../src/methods/structured/loraprune/schedule";
-import { holdBack } from "../../../src/methods/trained/common/hold-back";
 import { lora, loraNames, train } from "../../../src/training";
 import { expectClose, randomTensor, testRuntime } from "../../support/numerics";
 import { tempFolder } from "../../support/shared";

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { zeros } from "../../../src/core/tensor";
 import { selectUnits } from "../../../src/methods/removal";
-import { activationScores } from "../../../src/methods/structured/activation-norm";
+import { activationScores } from "../../../src/methods/structured/common/activation-scores";
 import { standardised } from "../../../src/methods/structured/common/scores";
 import { policyGradient as method } from "../../../src/methods/structured/policy-gradient";
 import {

@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from "vitest";
+import { holdBack } from "../../../src/methods/common/samples";
 import { ast } from "../../../src/methods/trained/ast";
-import { holdBack } from "../../../src/methods/trained/common/hold-back";
 import { joint } from "../../../src/methods/trained/joint";
 import { loSparse } from "../../../src/methods/trained/losparse";
 import { proxSparse } from "../../../src/methods/trained/proxsparse";

@@ -3,7 +3,7 @@ import { UserError } from "../../../core/errors";
 import { matrixShape, zeros } from "../../../core/tensor";
 import { withoutMarked } from "../../../linalg/select";
 import type { Architecture, Layer } from "../../../models/model";
-import { hasLabels } from "../../../training/objective";
+import { labelChecks } from "../../common/labels";
 import {
   type LayerProblem,
   type LayerSolution,
@@ -62,6 +62,15 @@ type Settings = OptionValues<typeof OPTIONS>;
 /** OBC's work on a row is the cube of its length. */
 const OBC_COLUMNS = 2304;
 
+const { lacksCrossEntropy, requireLabels } = labelChecks("sparsegpt");
+
+/** Those that hold for every base. */
+const DEPARTURES = [
+  "Gradients come once from the dense model, but each block's inputs come from the pruned blocks before it.",
+  "Lambda is taken as given, not searched for on the training loss.",
+  "Damping is not scaled by lambda, so that lambda can be 0.",
+];
+
 const DECLARATION = {
   id: "moonshot",
   title: "MOONSHOT",
@@ -69,9 +78,7 @@ const DECLARATION = {
     "Adds the task loss's curvature to SparseGPT, Wanda, OBC, CAP or OSSCAR. Slower, and not always better.",
   paper: "MOONSHOT: A Framework for Multi-Objective Pruning of Vision and Large Language Models",
   departures: [
-    "Gradients come once from the dense model, but each block's inputs come from the pruned blocks before it.",
-    "Lambda is taken as given, not searched for on the training loss.",
-    "Damping is not scaled by lambda, so that lambda can be 0.",
+    ...DEPARTURES,
     "Gradients are stored as bfloat16, and the rows that compete are as many as have 2^24 gradient entries.",
     "CAP keeps each layer's own budget, and each group of a grouped convolution is normalised alone.",
   ],
@@ -82,19 +89,13 @@ const DECLARATION = {
     "paper-cnn": { base: "obc", lambda: 0.5, scope: "all", gradients: 4096 },
     "paper-vit": { base: "cap", lambda: 0.5, scope: "all", gradients: 4096 },
   },
-  objection: ({ task }: Architecture) =>
-    task === "causal-lm" || task === "classification"
-      ? undefined
-      : {
-          problem: "MOONSHOT needs a task loss, and this model neither predicts next tokens nor classifies.",
-          fix: "Use sparsegpt, or a checkpoint with a classification head.",
-        },
+  objection: lacksCrossEntropy,
 } as const;
 
 const aroundOsscar: StructuredMethod = structured({
   ...DECLARATION,
   departures: [
-    ...DECLARATION.departures.slice(0, 3),
+    ...DEPARTURES,
     "Gradients are stored as bfloat16.",
     "Under grouped-query attention, a head is a whole key/value group, or one query head from each.",
   ],
@@ -166,13 +167,8 @@ async function takeGradients(
   layers: readonly Layer[],
   settings: Settings,
 ): Promise<Taken> {
-  const { model, data, scratch } = problem;
-  if (!hasLabels(model, data)) {
-    throw new UserError({
-      problem: "MOONSHOT takes gradients of the task loss, and the calibration data has no labels.",
-      fix: "Give labelled data, or use sparsegpt, which needs none.",
-    });
-  }
+  requireLabels(problem);
+  const { data, scratch } = problem;
   const samples = Math.min(settings.gradients, data.size);
   const store =
     settings.base === "wanda" ? meanSquares(layers, samples) : gradientFiles(layers, samples, scratch);

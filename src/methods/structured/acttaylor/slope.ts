@@ -1,8 +1,7 @@
 import { UserError } from "../../../core/errors";
 import { formatNumber, formatShare } from "../../../core/humanize";
 import type { Coupling } from "../../../models/structure";
-import type { UnitBudget } from "../../removal";
-import { weightsOf } from "../common/scores";
+import { type UnitBudget, weightsOf } from "../../removal";
 
 /** Shares that average `mean`, and rise by `slope` from each block to the next. */
 export function slopedShares(mean: number, depth: number, slope: number): number[] {

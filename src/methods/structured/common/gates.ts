@@ -5,8 +5,8 @@ import type { Expr } from "../../../graph";
 import type { Edits } from "../../../models/scope";
 import { type Coupling, type Cut, gated, gateFor, type Scores } from "../../../models/structure";
 import { Learner } from "../../../training/learner";
+import { PerLayer } from "../../common/per-layer";
 import type { StructuredProblem } from "../../method";
-import { PerLayer } from "../../trained/common/per-layer";
 
 export function ones(shape: Shape): Tensor {
   const value = zeros(shape);

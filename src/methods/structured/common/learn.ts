@@ -1,9 +1,8 @@
 import path from "node:path";
 import { train, type Trained, type TrainOptions } from "../../../training";
+import type { Split } from "../../common/samples";
+import { type Budget, withinBudget } from "../../common/training-options";
 import type { StructuredProblem } from "../../method";
-import type { Split } from "../../trained/common/hold-back";
-import type { Budget } from "../../trained/common/options";
-import { withinBudget } from "../../trained/common/retrain";
 
 /** What is a method's own in one stage of training. All that its hooks change must be among the adapter's tensors. */
 export interface Lesson extends Partial<Omit<TrainOptions, "heldOut">> {
@@ -46,6 +45,3 @@ export function keepsStart({ reporter }: StructuredProblem, { heldOutLoss }: Tra
 }
 
 export const KEEPS_START_DEPARTURE = "The starting mask is used if it has the lower held-out loss.";
-
-export const SHORT_TRAINING_DEPARTURE =
-  "The defaults train on far fewer tokens than the paper, at a higher rate. The preset `paper` has its settings.";

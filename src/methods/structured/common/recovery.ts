@@ -1,11 +1,9 @@
-import { total } from "../../../core/collections";
-import type { Architecture } from "../../../models/model";
 import { type Cut, Slicing } from "../../../models/structure";
 import { lora } from "../../../training";
+import type { Split } from "../../common/samples";
+import type { Budget } from "../../common/training-options";
 import type { StructuredProblem, StructuredSolution } from "../../method";
 import type { Options, OptionValues } from "../../options";
-import type { Split } from "../../trained/common/hold-back";
-import type { Budget } from "../../trained/common/options";
 import { learn, writeTrained } from "./learn";
 
 export const LORA_OPTIONS = {
@@ -18,10 +16,6 @@ type LoraValues = OptionValues<typeof LORA_OPTIONS>;
 export const LORA_RATE = 2e-3;
 
 export const loraSettings = ({ rank, alpha }: LoraValues) => ({ rank, scale: alpha / rank });
-
-/** The factors, their gradients and two moments. */
-export const loraBytes = ({ layers }: Architecture, rank: number): number =>
-  16 * rank * total(layers.map(({ rows, columns }) => rows + columns));
 
 /** Trains LoRA on what a cut leaves of the step's layers, and merges it. */
 export const loraRecovery =

@@ -1,5 +1,4 @@
-import { range, total } from "../../../core/collections";
-import { type Dataset, subset } from "../../../data/dataset";
+import { total } from "../../../core/collections";
 import type { Coupling, Scores } from "../../../models/structure";
 
 export const mapScores = <Result>(
@@ -17,17 +16,4 @@ export function standardised(values: Float64Array): Float64Array {
   const mean = total(values) / values.length;
   const deviation = Math.sqrt(total(values.map((value) => (value - mean) ** 2)) / values.length);
   return values.map((value) => (deviation > 0 ? (value - mean) / deviation : 0));
-}
-
-/** The weights of all the couplings' units. */
-export const weightsOf = (couplings: readonly Coupling[]): number =>
-  total(couplings.map(({ count, weights }) => count * weights));
-
-/** At most `count` samples, evenly spaced, so that every calibration file has its share. */
-export function fewOf(data: Dataset, count: number): Dataset {
-  const size = Math.min(count, data.size);
-  return subset(
-    data,
-    range(size).map((index) => Math.floor((index * data.size) / size)),
-  );
 }

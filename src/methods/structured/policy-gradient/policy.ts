@@ -3,7 +3,7 @@ import { Random } from "../../../core/random";
 import { zeros } from "../../../core/tensor";
 import type { Coupling, Scores } from "../../../models/structure";
 import type { Probe } from "../../../training";
-import { scale, squaredNorm } from "../../../training/in-place";
+import { jointNorm, scale } from "../../../training/in-place";
 import { Masks, PerUnit } from "../common/gates";
 import { advantagesOf, type Estimator, movedBaseline, policyGradient } from "./estimator";
 import { type Pool, project } from "./pools";
@@ -64,7 +64,7 @@ export class Policy {
         gradient.data.set(policyGradient(estimator, this.probabilities.of(each).data, masks, advantages));
         return gradient;
       });
-      const norm = Math.sqrt(total(parts.map(squaredNorm)));
+      const norm = jointNorm(parts);
       if (clip > 0 && norm > clip) for (const part of parts) scale(part, clip / norm);
     }
     return total(losses) / losses.length;

@@ -1,7 +1,6 @@
 import { groupBy, total } from "../../../core/collections";
 import { type Coupling, type Cut, type Scores, UNIT_KINDS } from "../../../models/structure";
-import { selectUnits, type UnitBudget } from "../../removal";
-import { weightsOf } from "../common/scores";
+import { selectUnits, type UnitBudget, weightsOf } from "../../removal";
 
 /** Units that compete with each other. */
 export interface Pool {

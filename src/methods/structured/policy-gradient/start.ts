@@ -1,11 +1,12 @@
 import { range, total } from "../../../core/collections";
 import { Random } from "../../../core/random";
 import { gateFor, type Scores } from "../../../models/structure";
+import { fewOf } from "../../common/samples";
 import type { StructuredProblem } from "../../method";
 import type { UnitBudget } from "../../removal";
-import { activationScores } from "../activation-norm";
+import { activationScores } from "../common/activation-scores";
 import { lossAfterCut } from "../common/gates";
-import { emptyScores, fewOf, mapScores, standardised } from "../common/scores";
+import { emptyScores, mapScores, standardised } from "../common/scores";
 import { bestOfPools, poolsOf } from "./pools";
 
 export const STARTS = ["sigmoid-norm", "score-const", "random"] as const;

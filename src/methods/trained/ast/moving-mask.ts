@@ -4,9 +4,9 @@ import { cast, type Expr, mul, stopGradient, sub } from "../../../graph";
 import type { Mask } from "../../../linalg/select";
 import { weightCount } from "../../../models/matrix";
 import type { Layer } from "../../../models/model";
+import { PerLayer } from "../../common/per-layer";
 import { maskOf, scaledMagnitudes } from "../../one-shot/scoring";
 import type { Target } from "../../target";
-import { PerLayer } from "../common/per-layer";
 
 /** Dense weights, each layer under the mask that its magnitudes gave when they were last asked. */
 export class MovingMask {

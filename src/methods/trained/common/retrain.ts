@@ -1,11 +1,22 @@
 import path from "node:path";
 import type { Model } from "../../../models/model";
 import type { Edits } from "../../../models/scope";
-import { type Adapter, adamW, hasLabels, train, type TrainOptions } from "../../../training";
+import { adamW, type Adapter, hasLabels, train, type TrainOptions } from "../../../training";
+import { scaleFreeFactors, withRateFactors } from "../../common/rates";
+import { holdBack } from "../../common/samples";
+import {
+  type alsoTrainOption,
+  type Budget,
+  type distillationOptions,
+  type rateOptions,
+  withinBudget,
+} from "../../common/training-options";
 import type { Details, ModelProblem } from "../../method";
-import { holdBack, type Split } from "./hold-back";
-import type { Budget, RetrainOptions } from "./options";
-import { scaleFreeFactors, withRateFactors } from "./rates";
+import type { OptionValues } from "../../options";
+
+type RetrainOptions = Budget &
+  OptionValues<ReturnType<typeof rateOptions>> &
+  Partial<OptionValues<ReturnType<typeof distillationOptions> & { alsoTrain: typeof alsoTrainOption }>>;
 
 /** What is a method's own in its training. All that its hooks change must be among the adapter's tensors. */
 export interface Regimen extends Pick<
@@ -19,18 +30,6 @@ export interface Regimen extends Pick<
   /** For `scaleFree`: the size that a tensor's entries may reach, where their starting size does not tell. */
   sizes?: ReadonlyMap<string, number>;
 }
-
-/** Times that the held-out loss is measured after the start. */
-const MEASUREMENTS = 4;
-
-/** The trainer's options for a budget. */
-export const withinBudget = ({ steps, batchSize, accumulation }: Budget, { training, heldOut }: Split) => ({
-  data: training,
-  steps,
-  accumulation,
-  batchSize: Math.min(batchSize, training.size),
-  heldOut: heldOut.size > 0 ? { data: heldOut, every: Math.ceil(steps / MEASUREMENTS) } : undefined,
-});
 
 /** Trains the whole model and writes what changed. Held-out loss is always that of the model as it would be written. */
 export async function retrain(

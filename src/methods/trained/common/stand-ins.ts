@@ -1,16 +1,10 @@
-import type { Shape, Tensor } from "../../../core/tensor";
-import { add, type Expr, matmul, reshape, transpose } from "../../../graph";
+import type { Tensor } from "../../../core/tensor";
+import { add, type Expr, matmul } from "../../../graph";
 import type { Layer, Model } from "../../../models/model";
 import type { Edits } from "../../../models/scope";
 import type { Adapter } from "../../../training";
-import { PerLayer } from "./per-layer";
-
-/** `matrixOf` and `storedOf`, inside a graph. */
-export const asMatrix = ({ rows, columns, transposed }: Layer, stored: Expr): Expr =>
-  transposed ? transpose(reshape(stored, [columns, rows])) : reshape(stored, [rows, columns]);
-
-export const asStored = ({ transposed }: Layer, matrix: Expr, shape: Shape): Expr =>
-  reshape(transposed ? transpose(matrix) : matrix, shape);
+import { asMatrix, asStored } from "../../common/matrices";
+import { PerLayer } from "../../common/per-layer";
 
 /** The low-rank terms left × right of some layers. */
 export class Branches {

@@ -3,12 +3,11 @@ import type { Reporter } from "../../../core/reporter";
 import { rawBytes, sizeOf } from "../../../core/tensor";
 import { mul } from "../../../graph";
 import { adamW, constantRate, cosineDecay, EXPECTED, train, type TrainOptions } from "../../../training";
+import { together } from "../../common/per-layer";
+import { withRateFactors } from "../../common/rates";
+import type { Split } from "../../common/samples";
+import { type Budget, withinBudget } from "../../common/training-options";
 import type { Details } from "../../method";
-import type { Split } from "../common/hold-back";
-import type { Budget } from "../common/options";
-import { together } from "../common/per-layer";
-import { withRateFactors } from "../common/rates";
-import { withinBudget } from "../common/retrain";
 import type { CompressedBlock } from "./block";
 
 export interface FitOptions extends Budget {

@@ -2,7 +2,7 @@ import { type Tensor, zeros } from "../../../core/tensor";
 import * as g from "../../../graph";
 import type { Layer } from "../../../models/model";
 import type { Runtime } from "../../../runtime/runtime";
-import { PerLayer } from "../common/per-layer";
+import { PerLayer } from "../../common/per-layer";
 import type { Moments } from "./input-moments";
 import { identity, inverse } from "./inverse";
 import type { Site } from "./sites";

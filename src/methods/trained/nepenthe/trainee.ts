@@ -1,12 +1,12 @@
-import { countSigns, type SignCounts } from "../../../analysis/entropy";
 import { scoreBeside } from "../../../analysis/comparison";
+import { countSigns, type SignCounts } from "../../../analysis/entropy";
 import { isScorable, score } from "../../../analysis/quality";
 import type { Dataset } from "../../../data/dataset";
 import type { Model } from "../../../models/model";
 import type { Edits } from "../../../models/scope";
 import { hasLabels, train } from "../../../training";
+import { holdBack } from "../../common/samples";
 import type { ModelProblem } from "../../method";
-import { holdBack } from "../common/hold-back";
 import type { LoopOptions } from "./options";
 
 export interface Verdict {

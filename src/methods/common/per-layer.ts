@@ -1,5 +1,5 @@
-import type { AnyTensor, Tensor } from "../../../core/tensor";
-import { type Expr, input } from "../../../graph";
+import type { AnyTensor, Tensor } from "../../core/tensor";
+import { type Expr, input } from "../../graph";
 
 interface Named {
   readonly name: string;

@@ -1,8 +1,9 @@
-import { UserError } from "../../../core/errors";
-import { plural } from "../../../core/humanize";
-import { Random } from "../../../core/random";
-import { type Dataset, subset } from "../../../data/dataset";
-import type { ModelProblem } from "../../method";
+import { range } from "../../core/collections";
+import { UserError } from "../../core/errors";
+import { plural } from "../../core/humanize";
+import { Random } from "../../core/random";
+import { type Dataset, subset } from "../../data/dataset";
+import type { ModelProblem } from "../method";
 
 export type Split = Record<"training" | "heldOut", Dataset>;
 
@@ -17,4 +18,13 @@ export function holdBack({ data, seed }: Pick<ModelProblem, "data" | "seed">, sh
   }
   const order = new Random(seed).permutation(data.size);
   return { heldOut: subset(data, order.slice(0, count)), training: subset(data, order.slice(count)) };
+}
+
+/** At most `count` samples, evenly spaced, so that every calibration file has its share. */
+export function fewOf(data: Dataset, count: number): Dataset {
+  const size = Math.min(count, data.size);
+  return subset(
+    data,
+    range(size).map((index) => Math.floor((index * data.size) / size)),
+  );
 }

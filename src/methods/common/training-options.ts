@@ -1,9 +1,13 @@
-import type { Options, OptionValues } from "../../options";
+import type { Options, OptionValues } from "../options";
+import type { Split } from "./samples";
 
 /** How long a method trains, and on which samples. */
-export const budgetOptions = (defaults: { steps: number; batchSize: number }) =>
+export const budgetOptions = (
+  defaults: { steps: number; batchSize: number },
+  stepsHelp = "Training steps.",
+) =>
   ({
-    steps: { default: defaults.steps, min: 0, integer: true, help: "Training steps." },
+    steps: { default: defaults.steps, min: 0, integer: true, help: stepsHelp },
     batchSize: { default: defaults.batchSize, min: 1, integer: true, help: "Samples that run together." },
     accumulation: { default: 1, min: 1, integer: true, help: "Batches in a step." },
     validation: {
@@ -42,9 +46,20 @@ export const alsoTrainOption = {
 
 export type Budget = OptionValues<ReturnType<typeof budgetOptions>>;
 
-export type RetrainOptions = Budget &
-  OptionValues<ReturnType<typeof rateOptions>> &
-  Partial<OptionValues<ReturnType<typeof distillationOptions> & { alsoTrain: typeof alsoTrainOption }>>;
+/** Times that the held-out loss is measured after the start. */
+const MEASUREMENTS = 4;
+
+/** The trainer's options for a budget. */
+export const withinBudget = ({ steps, batchSize, accumulation }: Budget, { training, heldOut }: Split) => ({
+  data: training,
+  steps,
+  accumulation,
+  batchSize: Math.min(batchSize, training.size),
+  heldOut: heldOut.size > 0 ? { data: heldOut, every: Math.ceil(steps / MEASUREMENTS) } : undefined,
+});
 
 export const SCALE_FREE_DEPARTURE =
   "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries, and divided by the root of the model's width.";
+
+export const SHORT_TRAINING_DEPARTURE =
+  "The defaults train on far fewer tokens than the paper, at a higher rate. The preset `paper` has its settings.";

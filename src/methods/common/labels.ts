@@ -1,0 +1,23 @@
+import { type Explanation, UserError } from "../../core/errors";
+import type { Architecture } from "../../models/model";
+import { hasLabels } from "../../training";
+import type { ModelProblem } from "../method";
+
+/** The two refusals of a method that follows the cross-entropy. `instead` is a method that needs no labels. */
+export const labelChecks = (instead: string) => ({
+  /** Its objection, which is known from the model alone. */
+  lacksCrossEntropy({ task }: Pick<Architecture, "task">): Explanation | undefined {
+    if (task === "causal-lm" || task === "classification") return undefined;
+    return {
+      problem: "This method follows the task loss, and the model predicts neither next tokens nor classes.",
+      fix: `Use ${instead}, which needs no task loss, or a model with a classification head.`,
+    };
+  },
+  requireLabels({ model, data }: Pick<ModelProblem, "model" | "data">): void {
+    if (hasLabels(model, data)) return;
+    throw new UserError({
+      problem: "This method follows a classifier's cross-entropy, and the calibration data has no labels.",
+      fix: `Give labelled data, or use ${instead}, which needs none.`,
+    });
+  },
+});
