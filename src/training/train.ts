@@ -75,9 +75,11 @@ export async function train(options: TrainOptions): Promise<Trained> {
     record({ series: `${label} loss`, step, value: loss });
     const isLast = (await settings.isLast?.(step)) || step === steps;
     if (isLast || step % (heldOut?.every ?? steps) === 0) await measureHeldOut(step);
+    // A run that ended early has no steps left to resume.
+    const done = isLast ? steps : step;
     if (saved && ((isLast && resume.atEnd) || saved.isDue(resume.everySeconds)))
-      await saved.save({ step, curve });
-    reporter.progress(label, isLast ? steps : step, steps);
+      await saved.save({ step: done, curve });
+    reporter.progress(label, done, steps);
     if (isLast) break;
   }
 

@@ -6,8 +6,8 @@ import { silent } from "../../src/core/reporter";
 import { tensor, tensorOf } from "../../src/core/tensor";
 import { inMemory } from "../../src/data/dataset";
 import * as g from "../../src/graph";
-import { Chain } from "../../src/training/chain";
 import { adamW, constantRate, cosineDecay, lora, meanLoss, sgd, stepDecay, train } from "../../src/training";
+import { Chain } from "../../src/training/chain";
 import { expectClose, randomTensor, testRuntime } from "../support/numerics";
 import { tempFolder } from "../support/shared";
 import { randomDataset, randomWeights, runModel, tinyModel } from "../support/tiny-models";
@@ -173,6 +173,20 @@ test("a resumed run gives the same bytes and curve, and another run's state is r
   ]) {
     await expect(run({ resume, ...change })).rejects.toThrow("Delete it to start again");
   }
+});
+
+test("a run that ended early takes no further step when it is resumed", async () => {
+  const stepsRun = [];
+  const options = {
+    ...vision,
+    steps: 9,
+    learningRate: 0.01,
+    resume: { file: join(tempFolder(), "state.safetensors"), atEnd: true },
+    isLast: (step) => stepsRun.push(step) >= 2,
+  };
+  const [first, resumed] = [await train(options), await train(options)];
+  expect(stepsRun).toEqual([1, 2]);
+  expect(await resumed.weights.read("head.weight")).toEqual(await first.weights.read("head.weight"));
 });
 
 test("divergence and stray labels are explained", async () => {

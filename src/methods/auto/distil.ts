@@ -92,7 +92,11 @@ export async function distil(
       return step >= length.steps;
     },
     resume: { file: path.join(shelf.folder, "training.safetensors") },
-    reporter: { ...reporter, progress: (phase, done) => reporter.progress(phase, done, length.steps) },
+    reporter: {
+      ...reporter,
+      // The trainer counts towards the bound on the length, not the length.
+      progress: (phase, done) => reporter.progress(phase, Math.min(done, length.steps), length.steps),
+    },
     label: "Distilling",
   });
   return {

@@ -117,7 +117,11 @@ test.each([
   ["one that speeds up", (now) => (now < 25 ? 3e-4 : 1e-4)],
 ])("a minute is kept on %s, and the choices give the same bytes with no clock", async (_, cost) => {
   const timed = withClock(runtime, cost);
-  const first = await runAuto(problemOf(timed.runtime, network, points, "2:4"), { minutes: 1 }, timed.clock);
+  const shares = [];
+  const reporter = { ...silent, progress: (_phase, done, all) => shares.push(done / all) };
+  const problem = problemOf(timed.runtime, network, points, "2:4", { reporter });
+  const first = await runAuto(problem, { minutes: 1 }, timed.clock);
+  expect([Math.max(...shares), shares.at(-1)]).toEqual([1, 1]);
   expect(Math.abs(timed.clock() / 60 - 1)).toBeLessThan(0.1);
   expect(first.chosen.minutes).toBe(0);
   expect(first.chosen.steps).toBeGreaterThan(0);
