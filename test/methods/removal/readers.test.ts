@@ -3,10 +3,21 @@ import { range, total } from "../../../src/core/collections";
 import { tensor } from "../../../src/core/tensor";
 import { osscar } from "../../../src/methods/one-shot/moonshot/osscar";
 import { removeLeastUnits } from "../../../src/methods/one-shot/thanos";
-import { columnsOfUnits } from "../../../src/methods/removal/in-turn";
-import { correlatedInputs, gramOf, randomRows } from "../../support/layers";
+import { columnsOfUnits, otherUnits } from "../../../src/methods/removal/in-turn";
+import { correlatedInputs, gramOf, randomRows, scaledBy } from "../../support/layers";
 import { expectClose, testRuntime } from "../../support/numerics";
-import { damped, dot, fromRows, lossOf, lowest, refitRow } from "../../support/oracles";
+import {
+  damped,
+  dot,
+  fromRows,
+  lossOf,
+  lowest,
+  pick,
+  refitRow,
+  slowSweep,
+  toRows,
+  zerosOf,
+} from "../../support/oracles";
 
 const runtime = await testRuntime();
 const [ROWS, COLUMNS, SAMPLES] = [5, 24, 3];
@@ -77,8 +88,13 @@ test.for([
       );
       live = live.filter((unit) => !going.includes(unit));
     }
-    for (const scale of [1, 100]) {
-      const { kept, weight } = await osscar({ ...reader(width, keep), ...mixed(lambda, scale) }, 0.01);
+    for (const [ofGradients, ofGram] of [
+      [1, 1],
+      [100, 1],
+      [1, 1e4],
+    ]) {
+      const scaled = { ...mixed(lambda, ofGradients), gram: fromRows(scaledBy(g, ofGram)) };
+      const { kept, weight } = await osscar({ ...reader(width, keep), ...scaled }, 0.01);
       expect(kept).toEqual(live);
       expectClose(weight, refit(live).flat(), 2e-3);
     }
@@ -105,3 +121,15 @@ test.for([1, 4])(
     );
   },
 );
+
+test("Thanos's refit is SparseGPT's sweep with the removed columns first", async () => {
+  const { kept, weight } = await removeLeastUnits(reader(1, 16), 0.01);
+  const order = [...otherUnits(range(COLUMNS), kept), ...kept];
+  const reordered = (rows) => rows.map((row) => order.map((column) => row[column]));
+  const refitted = reordered(toRows(weight));
+  expectClose(
+    refitted.flat(),
+    slowSweep(reordered(w), pick(damped(g), order), zerosOf(refitted)).flat(),
+    1e-3,
+  );
+});

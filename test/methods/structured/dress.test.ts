@@ -112,6 +112,16 @@ test("with no penalty it is plain fine-tuning, and the penalty shrinks the chann
   expect(pulled.details.remainingNorm).toBeLessThan(free.details.remainingNorm - 0.03);
 });
 
+test("a scale-free step moves each tensor by the rate times the size of its entries", async () => {
+  const options = { ...BARE, shrink: "penalty", lambda: 0, steps: 1, learningRate: 0.01 };
+  const { uncut } = await run(dress, problem, options);
+  for (const { tensor: name } of model.layers) {
+    const { data: before } = await model.weights.read(name);
+    const moves = uncut.written.get(name).data.map((weight, at) => Math.abs(weight - before[at]));
+    expect(Math.max(...moves) / (Math.hypot(...before) / Math.sqrt(before.length))).toBeCloseTo(0.01, 5);
+  }
+});
+
 test("no steps is plain slicing, which scales the parameters by exactly d' / d", async () => {
   const { model: cut, uncut, recovered } = await run(dress, problem, { ...BARE, steps: 0 });
   const countOf = ({ parameters }) => total([...parameters.values()].map(sizeOf));

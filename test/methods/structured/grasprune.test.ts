@@ -89,6 +89,21 @@ test("equal costs give the top units, and a whole budget keeps all", () => {
   ).toEqual([[1, 1], [1]]);
 });
 
+test.each([0.5, 1.5, 20])(
+  "scores and their sigmoids at temperature %d keep the same units",
+  (temperature) => {
+    const keptBy = (rank) =>
+      projected(
+        [
+          [1, [2, -3, 0.5].map(rank)],
+          [2, [-1, 1].map(rank)],
+        ],
+        4,
+      );
+    expect(keptBy((score) => 1 / (1 + Math.exp(-score / temperature)))).toEqual(keptBy((score) => score));
+  },
+);
+
 test("a coupling keeps its best unit however low that scores, within the budget", () => {
   const [strong, weak] = [
     { weights: 1, count: 3 },
@@ -149,6 +164,27 @@ test("a score's gradient is the loss's slope in its gate times p (1 − p) / τ,
     const expected = slopes.map((slope) => (slope * p * (1 - p)) / TEMPERATURE);
     expectClose(gradients.get(scores.nameOf(coupling)).data.subarray(0, 2), expected, 1e-2);
   }
+});
+
+test("a neuron's gate has the gradient of its column, dotted with that column", async () => {
+  const neurons = model.couplings().find(({ kind }) => kind === "neurons");
+  const [gates, [{ tensor: down }]] = [new Masks([neurons]), neurons.readers];
+  const adapter = { trained: gates.byName, edits: gates.asGates() };
+  const { gradients } = await lossAndGradients({ model, data, runtime, adapter, trainable: [down] });
+  const [weights, slopes] = [(await model.weights.read(down)).data, gradients.get(down).data];
+  const termOf = (at) => weights[at] * slopes[at];
+  expectClose(
+    gradients.get(gates.nameOf(neurons)),
+    range(48).map((neuron) => total(range(32).map((row) => termOf(48 * row + neuron)))),
+  );
+});
+
+test("scales that never move give plain slicing", async () => {
+  const options = { steps: 0, rescaleSteps: 1, rescaleRate: 0, validation: 0 };
+  const { cut, recovered } = await run(grasPrune, { model, data, share: 0.5 }, options);
+  expect(recovered.size).toBe(4);
+  for (const [name, value] of recovered)
+    expect(value).toEqual(await removeUnits(model, cut).weights.read(name));
 });
 
 test("scales start at 1 and stay between 0.5 and 1.5", async () => {

@@ -1,5 +1,6 @@
 import { expect, test, vi } from "vitest";
 import { range } from "../../../src/core/collections";
+import { countZeros } from "../../../src/core/tensor";
 import { compute, matmul, mul, sub } from "../../../src/graph";
 import { holdBack } from "../../../src/methods/common/samples";
 import { Masks } from "../../../src/methods/structured/common/gates";
@@ -64,6 +65,24 @@ test("the factors' gradients are c G Aᵀ and c Bᵀ G, and are 0 for a masked n
   const rowOf = (role) => [...gradients.get(loraNames(layerOf(role)).b).data.subarray(10, 12)];
   const column = [5, 53].map((at) => gradients.get(loraNames(layerOf("down_proj")).a).data[at]);
   expect([...rowOf("gate_proj"), ...rowOf("up_proj"), ...column].map(Math.abs)).toEqual(Array(6).fill(0));
+});
+
+test("with B = 0, A has no gradient and the stand-in is c G Aᵀ A", async () => {
+  const up = layerOf("up_proj");
+  const adapter = lora(model, { rank: 2, scale: 3, layers: [up] });
+  const { gradients } = await lossAndGradients({ model, data, runtime, adapter, trainable: [up.tensor] });
+  const [factors, slopes] = [adapter.trained, gradients].map((all) =>
+    Object.values(loraNames(up)).map((name) => all.get(name)),
+  );
+  expect(countZeros(slopes[0])).toBe(2 * up.columns);
+  expectClose(
+    await compute(runtime, [...factors, ...slopes], (a, b, ga, gb) =>
+      gradientStandIn({ a, b }, { a: ga, b: gb }),
+    ),
+    await compute(runtime, [gradients.get(up.tensor), factors[0]], (g, a) =>
+      mul(matmul(g, matmul(a, a, { transposeA: true })), 3),
+    ),
+  );
 });
 
 test("with B = 0 and an orthogonal A, both scores are those of the true gradient", async () => {

@@ -73,6 +73,22 @@ test("with no steps it is magnitude pruning", async () => {
   );
 });
 
+const STANDING_STILL = { ...FULL_BATCH, steps: 1, learningRate: 0, distillation: 0 };
+
+test("a masked weight does not change the loss", async () => {
+  const mask = twoOfFour(dense);
+  const lossFrom = async (w) =>
+    (await run(ast, { ...oneLayer(w), target: "2:4" }, STANDING_STILL)).curves[0].value;
+  expect(await lossFrom(mapRows(dense, (value, i, j) => (mask[i][j] ? value : -value / 2)))).toBe(
+    await lossFrom(dense),
+  );
+});
+
+test.each([false, true])("the saved model has the loss that training saw, with slorb %s", async (slorb) => {
+  const { matrix, curves } = await run(ast, problem, { ...STANDING_STILL, slorb, slorbWidth: 4 });
+  expect(curves[0].value).toBeCloseTo(problem.at(toRows(matrix(LAYER))).loss, 5);
+});
+
 test("a student that equals its teacher has no loss, and does not move", async () => {
   const options = { ...FULL_BATCH, steps: 1, distillation: 1, optimizer: "sgd", learningRate: 1 };
   const { matrix, curves } = await run(ast, { ...problem, target: 0 }, options);

@@ -212,6 +212,29 @@ describe("on one layer after a gain", () => {
     expectWeights(matrix(layer), withoutLowest(q, mask === "static" ? wanda : score));
   });
 
+  test("without rounding, a diagonal transform cancels and leaves plain masking", async () => {
+    const site = {
+      name: "only",
+      readers: [{ layer }],
+      source: { gain: "gain", offset: 0 },
+      layout: [1, 1, 32],
+    };
+    const transforms = new Transforms({ transform: "diagonal", shift: false });
+    await transforms.add(runtime, site, { peaks: randomTensor([1, 32]) }, [fromRows(w)]);
+    const folded = new Map([...tensors].map(([name, value]) => [name, g.constant(value)]));
+    transforms.foldInto(folded);
+    const results = await new g.Program(runtime, folded.values()).run(
+      Object.fromEntries(transforms.logScales.byName),
+    );
+    const [scaled, gains] = [
+      toRows(results.get(folded.get(layer.tensor))),
+      results.get(folded.get("gain")).data,
+    ];
+    expect(Math.max(...gains) / Math.min(...gains)).toBeGreaterThan(2);
+    const pruned = withoutLowest(scaled, (i, j) => Math.abs(scaled[i][j]) * norms[j] * gains[j]);
+    expectClose(mapRows(pruned, (value, _, j) => value * gains[j]).flat(), withoutLowest(w, wanda).flat());
+  });
+
   test("the error that training lowers is trace(E H Eᵀ) of what is written", async () => {
     // Every sample is alike, so the held-out ones stand for all.
     const same = { ...problem, data: inMemory({ inputs: { x: fromRows([x[0], x[0]]) } }) };

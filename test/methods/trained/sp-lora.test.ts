@@ -3,10 +3,11 @@ import { range, total } from "../../../src/core/collections";
 import { spLora } from "../../../src/methods/trained/sp-lora";
 import { lora, loraNames } from "../../../src/training";
 import { randomRows, zeroPattern } from "../../support/layers";
-import { expectClose, testRuntime } from "../../support/numerics";
+import { expectClose, randomTensor, testRuntime } from "../../support/numerics";
 import { diagonalMatrix, times, toRows, transposeOf } from "../../support/oracles";
 import { tempFolder } from "../../support/shared";
-import { convNet, images, lossAndGradients } from "../../training/support";
+import { randomDataset, tinyModel } from "../../support/tiny-models";
+import { convNet, images, lossAndGradients, sourceOf } from "../../training/support";
 import { FULL_BATCH, LAYER, mapRows, masked, oneLayer, plus, twoOfFour } from "./regression";
 import { runner } from "./support";
 
@@ -80,6 +81,20 @@ test("gradients match the paper's formulas and central differences", async () =>
     dB.flat(),
     differences(B, (b) => at(A, b)),
   );
+});
+
+test("keeping the masked weights for the backward pass and rebuilding them give the same gradients", async () => {
+  const model = tinyModel("llama", { num_hidden_layers: 1 });
+  const half = new Map();
+  for (const name of model.parameters.keys()) half.set(name, await model.weights.read(name));
+  for (const { tensor } of model.layers) half.get(tensor).data.forEach((_, at, all) => (all[at] *= at % 2));
+  const adapter = lora(model, { rank: 2, keepZeros: true });
+  for (const { shape, data } of adapter.trained.values()) data.set(randomTensor(shape, 1, 0.1).data);
+
+  const problem = { model, data: randomDataset(model), weights: sourceOf(half), runtime, adapter };
+  const oneGraph = await lossAndGradients(problem);
+  const stageByStage = await lossAndGradients({ ...problem, memory: 20_000 });
+  for (const [name, gradient] of oneGraph.gradients) expectClose(stageByStage.gradients.get(name), gradient);
 });
 
 test("with no zeros it is plain LoRA, and says so", async () => {
