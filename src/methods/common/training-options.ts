@@ -62,4 +62,4 @@ export const SCALE_FREE_DEPARTURE =
   "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries, and divided by the root of the model's width.";
 
 export const SHORT_TRAINING_DEPARTURE =
-  "The defaults train on far fewer tokens than the paper, at a higher rate. The preset `paper` has its settings.";
+  "The defaults train on fewer tokens than the paper, at rates that suit a short run. The preset `paper` has its settings.";

@@ -55,6 +55,8 @@ const OPTIONS = {
   ...inTurnOptions("remove=units"),
 } as const;
 
+const DAMPING_DEPARTURE = "The Gram matrix is damped, as in the authors' code.";
+
 const DECLARATION = {
   id: "thanos",
   title: "Thanos",
@@ -64,7 +66,7 @@ const DECLARATION = {
   departures: [
     "By default no rows are exempt, as they break a pattern, and a pattern's blocks are 256 wide, not 512.",
     "Outlier rows also work without a pattern, where the other rows make up the share.",
-    "The Gram matrix is damped, as in the authors' code.",
+    DAMPING_DEPARTURE,
   ],
   needs: "activations",
   options: OPTIONS,
@@ -75,7 +77,8 @@ const removingUnits: StructuredMethod = structured({
   departures: [
     "Only the layers that read neurons or heads lose columns, and the rows that wrote those go too.",
     "A head's columns go together, ranked by their summed score.",
-    DECLARATION.departures[2],
+    "No rows are exempt, as a unit that any row reads could not go.",
+    DAMPING_DEPARTURE,
   ],
   removal: inTurnRemoval,
   objection: (_model, _target, options) =>

@@ -20,6 +20,7 @@ export const actTaylor = structured({
     "In a gated MLP the Taylor terms are those of `up_proj`. The paper derives them for two matrices only.",
     "With `curvature=joint`, one Hessian product serves all blocks, and holds some of their mutual curvature too.",
     "The paper gives no slope and no grid for lambda. The slope is 0, and the grid 0, 0.1, 0.2, 0.35, 0.5 and 1.",
+    "By default it scores about 6,000 tokens, where the paper has a million.",
   ],
   needs: "gradients",
   defaultSamples: 24,

@@ -4,12 +4,7 @@ import type { Cut, Scores } from "../../models/structure";
 import { adamW } from "../../training";
 import { entrySize, withRateFactors } from "../common/rates";
 import { fewOf, holdBack, type Split } from "../common/samples";
-import {
-  budgetOptions,
-  rateOptions,
-  SCALE_FREE_DEPARTURE,
-  SHORT_TRAINING_DEPARTURE,
-} from "../common/training-options";
+import { budgetOptions, SHORT_TRAINING_DEPARTURE } from "../common/training-options";
 import { type Details, structured, type StructuredProblem } from "../method";
 import type { Options, OptionValues } from "../options";
 import { repairOption, selectUnits } from "../removal";
@@ -33,7 +28,11 @@ const OPTIONS = {
   },
   lambda: { default: 1e-3, min: 0, help: "The weight of the penalty, with `shrink=penalty`." },
   ...budgetOptions({ steps: 36, batchSize: 1 }),
-  ...rateOptions(0.01),
+  learningRate: { default: 0.01, min: 0, help: "The peak learning rate." },
+  scaleFree: {
+    default: true as boolean,
+    help: "Measure the rate against the size of each tensor's entries.",
+  },
   recoverySteps: { default: 24, min: 0, integer: true, help: "Steps of LoRA recovery after the cut." },
   recoveryRate: { default: LORA_RATE, min: 0, help: "The peak learning rate of the recovery." },
   ...LORA_OPTIONS,
@@ -59,7 +58,8 @@ export const dress = structured({
     "With `shrink=proximal`, the penalty's proximal map takes the channels to 0 in the first half of the steps.",
     "Training takes a fixed number of steps, and does not stop early.",
     "The cut corrects the norms' gains and epsilon for the smaller width, so that removing zeros changes nothing.",
-    SCALE_FREE_DEPARTURE,
+    "The channels' entries in biases shrink too.",
+    "With `scaleFree`, a tensor's learning rate is multiplied by the root mean square of its entries.",
     SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",

@@ -51,6 +51,8 @@ export const grasPrune = structured({
     "Each block's best neuron and best group are reserved before the scan, so the budget is never exceeded.",
     "The last projection goes to legal widths. With `widths=uniform`, every projection is made block by block.",
     "With `headStart`, scores start from the activation norm, and groups above most neurons. The paper starts at 0.",
+    "Equal scores are shuffled by the seed.",
+    "Scales stay between 0.5 and 1.5, as in the authors' code.",
     KEEPS_START_DEPARTURE,
     SHORT_TRAINING_DEPARTURE,
   ],

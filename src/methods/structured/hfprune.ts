@@ -23,6 +23,7 @@ export const hfPrune = structured({
   departures: [
     "The absolute value is taken for each token before summing, as in the authors' code.",
     "LoRA recovery runs only with `steps` above 0, on the calibration data and with no dropout.",
+    "By default it scores about 12,000 tokens, where the paper has 44 million.",
   ],
   needs: "gradients",
   defaultSamples: 48,

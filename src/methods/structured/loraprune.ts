@@ -27,6 +27,7 @@ export const loraPrune = structured({
     "Units are scored before the update, from clipped gradients, and by default with the score of the authors' code.",
     "A key/value head goes with all its query heads. Every block loses alike, the first and the last too.",
     "A last cut reaches the target exactly, and the adapters have no dropout.",
+    "The unstructured form is not offered.",
     SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",

@@ -26,6 +26,8 @@ export const policyGradient = structured({
     "The default estimator is the code's, with the other masks' mean loss as its baseline.",
     "`margin` keeps every unit in play, and `clip` bounds each pool's step.",
     "The start is measured on the dense model, and a block's by the loss without it, not the perplexity.",
+    "As in the code, the start is standardised block by block, and shifted to the kept share.",
+    "The progressive start and LoRA recovery are not offered.",
     KEEPS_START_DEPARTURE,
     SHORT_TRAINING_DEPARTURE,
   ],

@@ -29,6 +29,7 @@ export const ast = wholeModel({
     "By default embeddings and the head are frozen.",
     "The defaults train on a ten-thousandth of the paper's tokens.",
     "Where SLoRB's width does not divide a layer's inputs, the last group is shorter.",
+    "As in the authors' code, Adam's terms do not lag a step, both moments are bias-corrected, and predictions are imitated at a temperature of 2.",
   ],
   needs: "training",
   targets: ["unstructured", "pattern"],

@@ -1,5 +1,5 @@
 import { largestBlockSize } from "../common/blocks";
-import { budgetOptions } from "../common/training-options";
+import { budgetOptions, SHORT_TRAINING_DEPARTURE } from "../common/training-options";
 import { wholeModel } from "../method";
 import { formatTarget } from "../target";
 import { compressBlocks } from "./joint/blockwise";
@@ -21,6 +21,7 @@ export const joint = wholeModel({
     "By default, reordering ranks a weight by the error that keeping it saves. Its rounded size is too coarse at few bits.",
     "Learned rates start near the target, and are moved together so that each block meets it exactly.",
     "A block keeps its starting point if training does not lower its held-out error.",
+    SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",
   targets: ["unstructured", "pattern"],

@@ -11,6 +11,7 @@ import {
   distillationOptions,
   rateOptions,
   SCALE_FREE_DEPARTURE,
+  SHORT_TRAINING_DEPARTURE,
 } from "../common/training-options";
 import { type ModelProblem, wholeModel } from "../method";
 import { retrain } from "./common/retrain";
@@ -30,6 +31,9 @@ export const loSparse = wholeModel({
     "Subspace iteration replaces the exact SVD. The sparse part absorbs its error.",
     "The kept share falls as in the authors' code; the paper's formula is misprinted.",
     "By default embeddings and the head are frozen, and the dense model's predictions are distilled during pruning, not after it. Hidden states are never distilled.",
+    "As in the code, output neurons are pruned, and each counts by its number of weights.",
+    "A rank is lowered where its factors would exceed what the target keeps.",
+    SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",
   targets: ["unstructured"],

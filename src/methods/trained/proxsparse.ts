@@ -12,6 +12,7 @@ import {
   distillationOptions,
   rateOptions,
   SCALE_FREE_DEPARTURE,
+  SHORT_TRAINING_DEPARTURE,
 } from "../common/training-options";
 import { wholeModel } from "../method";
 import { maskOf, scaledMagnitudes } from "../one-shot/scoring";
@@ -33,6 +34,7 @@ export const proxSparse = wholeModel({
     "With `scaleFree`, the penalty is divided by the number of steps and by the root mean square of the layer's weights.",
     "Embeddings, norms and the head are frozen, not trained and then discarded.",
     "The proximal step updates a group's four weights together, not one by one. It finds the same minimum.",
+    SHORT_TRAINING_DEPARTURE,
   ],
   needs: "training",
   targets: ["pattern"],
@@ -49,7 +51,7 @@ export const proxSparse = wholeModel({
     target && formatTarget(target) !== "2:4"
       ? {
           problem: `proxsparse learns only the pattern 2:4, not ${formatTarget(target)}.`,
-          fix: "Ask for 2:4, or use ast, which takes any target.",
+          fix: "Ask for 2:4, or use ast, which takes any pattern.",
         }
       : undefined,
   async prune(problem, options) {
