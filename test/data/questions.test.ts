@@ -17,7 +17,7 @@ test.for([
   { ...question, answer: "blue" },
   { ...question, answer: "b" },
   { ...question, answer: "１" },
-  { ...question, answer: "1.0" },
+  { ...question, answer: "1.00E+00" },
   { question: "Which?", choices: '["red", "blue"]', answer: 1 },
   { question: "Which?", A: "red", B: "blue", C: "", D: null, answer: 1 },
   { goal: "Which?", sol1: "red", sol2: "blue", label: "1" },

@@ -32,7 +32,7 @@ export function offerOf({ fields }: Row, columns: readonly string[]): Offer | un
 /** The ways to name a choice: by its key, its number from 0, its letter and its text. Each gives its index. */
 const SPELLINGS: ((answer: string, offer: Offer) => number)[] = [
   (answer, { keys = [] }) => keys.map(plainText).indexOf(answer),
-  (answer) => (/^\d+(\.0+)?$/.test(answer) ? Number(answer) : -1),
+  (answer) => (answer && Number.isInteger(Number(answer)) ? Number(answer) : -1),
   (answer) => (/^[A-Z]$/i.test(answer) ? answer.toUpperCase().charCodeAt(0) - 65 : -1),
   (answer, { choices }) => choices.map(plainText).indexOf(answer),
 ];
