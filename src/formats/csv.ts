@@ -14,6 +14,10 @@ const PREVIEW = 20;
 
 const filled = ({ cells }: CsvRow) => cells.filter(Boolean).length;
 
+/** Merged cells above a header leave several of its columns unnamed. An index leaves only the first. */
+const spansColumns = (row: CsvRow, next?: CsvRow) =>
+  next !== undefined && next.cells.length === row.cells.length && filled(next) - filled(row) >= 2;
+
 function split(text: string, delimiter: string, options: { to?: number; quote?: false } = {}): CsvRow[] {
   const rows: CsvRow[] = [];
   parse(text, {
@@ -83,7 +87,8 @@ export function parseCsv(
   const top = all.slice(0, 5);
   const widest = Math.min(Math.max(...top.map(filled)), 2);
   const header =
-    top.find(({ cells }) => cells.some(isColumnName)) ?? top.find((row) => filled(row) >= widest);
+    top.find(({ cells }) => cells.some(isColumnName)) ??
+    top.find((row, index) => filled(row) >= widest && !spansColumns(row, top[index + 1]));
   if (!header) throw new UserError({ problem: `${file} is empty.`, fix: "Choose a file with some text." });
 
   const rows = all.slice(all.indexOf(header) + 1);

@@ -58,6 +58,11 @@ describe("a table", () => {
     expect(await samplesOf(fileOf(name, contents))).toEqual(SAMPLES),
   );
 
+  test("with merged cells above its header keeps every column", async () => {
+    const file = fileOf("a.csv", "Details,,,Values\nask,hint,reply,points\nw1 w2,w3 w4,w5 w6,1\n");
+    expect(await readDocument(file, reading())).toBe("w1 w2\nw3 w4\nw5 w6");
+  });
+
   test("gives its rows as records, and plain text gives none", async () => {
     const request = { purpose: "evaluation", usualColumns: [], reporter: silent };
     const { columns, rows: records } = await readTable(parquet("snappy"), request);
