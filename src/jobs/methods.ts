@@ -9,7 +9,8 @@ export async function listMethods(request: { model?: string }): Promise<MethodSu
     METHODS.map(async (method) => {
       const { id, title, summary, paper, departures, needs, targets, options, presets } = method;
       const objection = model && (method.objection?.(model) ?? (await missingFactors(model, method)));
-      return { id, title, summary, paper, departures, needs, targets, options, presets, objection };
+      const declared = { id, title, summary, paper, departures, needs, targets, options, presets };
+      return { ...declared, removesUnits: method.kind === "structured", objection };
     }),
   );
 }

@@ -194,6 +194,8 @@ export interface MethodSummary extends Pick<
   Method,
   "id" | "title" | "summary" | "paper" | "departures" | "needs" | "targets" | "options" | "presets"
 > {
+  /** Whether it takes a share of the weights out of the model, and does not set it to zero. */
+  removesUnits: boolean;
   /** Why it does not apply to the model that was asked about. */
   objection?: Explanation;
 }

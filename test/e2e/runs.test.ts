@@ -258,9 +258,12 @@ describe("a structured run", () => {
 
   test("opens its config beside the input's in the diff editor", async () => {
     await section("Config").getByRole("button", { name: "Open in the diff editor" }).click();
-    const line = editor.page.locator(".monaco-diff-editor .modified .view-line", {
-      hasText: "intermediate_size",
-    });
+    const line = editor.page.locator(
+      ".monaco-diff-editor .modified .view-lines:not(.line-delete) > .view-line",
+      {
+        hasText: "intermediate_size",
+      },
+    );
     expect(await line.innerText()).toContain(String(recordOf(`pruned/${NAME}`).steps[0].units[0].after));
   });
 });

@@ -8,7 +8,7 @@ import { type Draft, needsData } from "./draft";
 import { defaultMethod, methodChoices } from "./methods";
 import { askTime, hasOption } from "./options";
 import { type Decision, review } from "./review";
-import { removesUnits, targetChoices, typedTarget } from "./targets";
+import { describeGoals, reachesSizes, targetChoices, typedTarget } from "./targets";
 
 const LAST_CHOICE = "prune.lastChoice.v1";
 
@@ -42,18 +42,16 @@ export async function askHowToPrune(services: Services, model: string): Promise<
     const method = await pick({ ...position, placeholder: "Choose a method", choices });
     if (method !== draft.method) draft.options = {};
     // A share that suits zeroing would ruin a model by removal.
-    if (method.targets.length === 0 || removesUnits(method) !== removesUnits(draft.method))
+    if (method.targets.length === 0 || method.removesUnits !== draft.method.removesUnits)
       draft.target = undefined;
     draft.method = method;
   };
   const askTarget = async (position: Position) => {
     const { method, target } = draft;
-    const sizes = removesUnits(method) ? engine.ask("inspect", { model, countZeros: false }) : {};
+    const sizes = reachesSizes(method) ? engine.ask("inspect", { model, countZeros: false }) : {};
     draft.target = await pick({
       ...position,
-      placeholder: removesUnits(method)
-        ? "Choose how much to remove, or type a share or a size, such as 100M or 400MB"
-        : "Choose how much to prune, or type a share or a pattern",
+      placeholder: `Choose how much to ${method.removesUnits ? "remove" : "prune"}, or type ${describeGoals(method)}`,
       choices: Promise.resolve(sizes).then((known) => targetChoices(method, known, target)),
       typed: (text) => typedTarget(method, text),
     });

@@ -2,7 +2,7 @@ import { groupBy } from "../../core/collections";
 import type { MethodSummary } from "../../jobs/reports";
 import type { Choice } from "../ui/pick";
 import { withoutIcons } from "../ui/plain-text";
-import { describeGoals, removesUnits } from "./targets";
+import { describeGoals } from "./targets";
 
 // All that the prune flow says of a method comes from its declaration.
 
@@ -24,7 +24,7 @@ const GROUPS = {
 function groupOf(method: MethodSummary): string {
   if (method.objection) return GROUPS.refused;
   if (method.id === "auto") return GROUPS.auto;
-  if (removesUnits(method)) return GROUPS.structured;
+  if (method.removesUnits) return GROUPS.structured;
   return method.needs === "training" ? GROUPS.trained : GROUPS.oneShot;
 }
 

@@ -18,8 +18,7 @@ const EXAMPLE_SIZE = 0.8;
 
 type Sizes = Partial<Pick<Inspection, "parameters" | "bytes">>;
 
-/** Only removal reaches a size. */
-export const removesUnits = ({ targets }: MethodSummary): boolean => targets.includes("size");
+export const reachesSizes = ({ targets }: MethodSummary): boolean => targets.includes("size");
 
 export const describeGoals = ({ targets }: MethodSummary): string =>
   targets.map((kind) => GOALS[kind]).join(" or ");
@@ -33,7 +32,7 @@ const sizeExamples = (sizes: Sizes) =>
   );
 
 export function targetChoices(method: MethodSummary, sizes: Sizes, current?: string): Choice<string>[] {
-  const { usual, examples } = removesUnits(method) ? REMOVAL : ZEROING;
+  const { usual, examples } = method.removesUnits ? REMOVAL : ZEROING;
   const picked = current ?? usual;
   return [...new Set([...examples, ...sizeExamples(sizes), picked])]
     .map((text) => ({ ...typedTarget(method, text), picked: text === picked }))
@@ -51,11 +50,14 @@ export function typedTarget(method: MethodSummary, text: string): Choice<string>
   if (!method.targets.includes(target.kind)) {
     return {
       label: `$(error) ${method.title} takes ${describeGoals(method)} only`,
-      detail: target.kind === "size" ? "To reach a size, go back and choose a structured method." : undefined,
+      detail:
+        target.kind === "size"
+          ? "To reach a size, go back and choose Auto or a structured method."
+          : undefined,
     };
   }
   if (target.kind === "size") {
-    const description = target.unit === "bytes" ? "on disk, at most" : "at most";
+    const description = `${target.unit === "bytes" ? "on disk, " : ""}at most, by removing weights`;
     return { label: describeTarget(target), description, value: formatTarget(target) };
   }
   const share = formatShare(sparsityOf(target));
@@ -67,7 +69,7 @@ export function typedTarget(method: MethodSummary, text: string): Choice<string>
       }
     : {
         label: share,
-        description: `of the layers' weights ${removesUnits(method) ? "removed" : "set to zero"}`,
+        description: `of the layers' weights ${method.removesUnits ? "removed" : "set to zero"}`,
         value: String(Number(target.sparsity.toPrecision(12))),
       };
 }

@@ -19,7 +19,7 @@ const method = (id, more = {}) => ({
 const refused = method("refused", { objection: { problem: "It needs a Mamba.", fix: "Choose another." } });
 const free = method("free", { needs: "nothing" });
 const patterned = method("patterned", { targets: ["pattern"] });
-const removing = method("removing", { targets: ["unstructured", "size"] });
+const removing = method("removing", { targets: ["unstructured", "size"], removesUnits: true });
 const methods = [refused, free, patterned];
 
 test("a method that the editor has never heard of is described from its declaration", () => {
@@ -54,6 +54,16 @@ test("auto comes first and is the default, and each group of the rest is in one 
 test("only the targets that a method gives are offered, with the last one among them", () => {
   expect(targetChoices(patterned, {}, "0.5").map(({ value }) => value)).toEqual(["2:4", "4:8"]);
   expect(targetChoices(free, {}, "0.55").find(({ picked }) => picked).label).toBe("55%");
+});
+
+test("auto starts from 50% zeros, and offers patterns and sizes too", async () => {
+  const [auto] = await listMethods({});
+  const rows = targetChoices(auto, { parameters: 134.5e6 });
+  expect(rows.find(({ picked }) => picked)).toMatchObject({
+    value: "0.5",
+    description: "of the layers' weights set to zero",
+  });
+  expect(rows.map(({ value }) => value)).toEqual(expect.arrayContaining(["2:4", "110M"]));
 });
 
 test("removal starts from 20%, and offers sizes below the model's", () => {
