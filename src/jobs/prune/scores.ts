@@ -37,7 +37,7 @@ export function damageWarning(
   const named = worst.map(({ name, error }) => `${name} (${formatShare(error)})`).join(", ");
   const advice = named
     ? `Lower the sparsity, or spare the layers with the largest errors: ${named}.`
-    : "Lower the sparsity, or use a method that takes calibration data.";
+    : "Lower the sparsity, or give more calibration data to a method that uses it.";
   return `The pruned model is badly damaged: ${symptom}. ${advice}`;
 }
 

@@ -79,7 +79,7 @@ export function lacksUnits(model: Architecture, units: readonly UnitKind[]): Exp
     problem: `This ${model.family} model has no ${describeUnits(units)} that can be removed.`,
     fix:
       offered.size > 0
-        ? `Remove ${describeUnits([...offered])}: see the option units of activation-norm.`
+        ? `Use activation-norm, which can remove ${describeUnits([...offered])}.`
         : "Use a method that sets weights to zero, such as sparsegpt.",
   };
 }

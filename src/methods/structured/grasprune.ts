@@ -2,6 +2,7 @@ import { Random } from "../../core/random";
 import { compute } from "../../graph";
 import type { Model } from "../../models/model";
 import { type Coupling, foldedGates, type Scores } from "../../models/structure";
+import { warnIfWorse } from "../common/held-out";
 import { adamW, constantRate } from "../../training";
 import { fewOf, holdBack, type Split } from "../common/samples";
 import { budgetOptions, SHORT_TRAINING_DEPARTURE } from "../common/training-options";
@@ -134,6 +135,7 @@ async function rescale(
     seed: problem.seed + 1,
     adapter: { trained: raw.byName, edits: raw.asGates(scaleOf) },
   });
+  warnIfWorse(problem.reporter, { heldOutLoss }, "rescaleRate");
 
   const scales = new Map<Coupling, Float32Array>();
   for (const each of couplings)

@@ -141,3 +141,10 @@ test("a classifier needs no labels, and its padding changes no score", async () 
   expect(total(bare)).toBeGreaterThan(0);
   expectClose(padded, bare, 1e-4);
 });
+
+test("a recovery that raises the held-out loss says so", async () => {
+  const options = { steps: 2, learningRate: 30, validation: 0.5 };
+  const { details, warnings } = await run(hfPrune, { model, data }, options);
+  expect(details.recoveryLoss.after).toBeGreaterThan(details.recoveryLoss.before);
+  expect(warnings).toEqual([expect.stringContaining("Lower learningRate")]);
+});

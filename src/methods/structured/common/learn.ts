@@ -1,5 +1,6 @@
 import path from "node:path";
 import { train, type Trained, type TrainOptions } from "../../../training";
+import { gotWorse } from "../../common/held-out";
 import type { Split } from "../../common/samples";
 import { type Budget, withinBudget } from "../../common/training-options";
 import type { StructuredProblem } from "../../method";
@@ -37,8 +38,8 @@ export async function writeTrained({ changed, weights }: Trained, write: Structu
 }
 
 /** Whether learning a mask raised the held-out loss, so that the starting mask is better. The user is told. */
-export function keepsStart({ reporter }: StructuredProblem, { heldOutLoss }: Trained): boolean {
-  const isWorse = heldOutLoss !== undefined && heldOutLoss.after > heldOutLoss.before;
+export function keepsStart({ reporter }: StructuredProblem, trained: Trained): boolean {
+  const isWorse = gotWorse(trained);
   if (isWorse)
     reporter.warn("Learning raised the held-out loss, so the starting mask is used. Give more steps.");
   return isWorse;

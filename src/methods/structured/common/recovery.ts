@@ -1,5 +1,6 @@
 import { type Cut, Slicing } from "../../../models/structure";
 import { lora } from "../../../training";
+import { warnIfWorse } from "../../common/held-out";
 import type { Split } from "../../common/samples";
 import type { Budget } from "../../common/training-options";
 import type { StructuredProblem, StructuredSolution } from "../../method";
@@ -35,5 +36,6 @@ export const loraRecovery =
       learningRate: options.learningRate,
     });
     if (options.steps > 0) await writeTrained(trained, write);
+    warnIfWorse(problem.reporter, trained);
     return { recoveryLoss: trained.heldOutLoss };
   };

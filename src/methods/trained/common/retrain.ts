@@ -2,6 +2,7 @@ import path from "node:path";
 import type { Model } from "../../../models/model";
 import type { Edits } from "../../../models/scope";
 import { adamW, type Adapter, hasLabels, train, type TrainOptions } from "../../../training";
+import { warnIfWorse } from "../../common/held-out";
 import { scaleFreeFactors, withRateFactors } from "../../common/rates";
 import { holdBack } from "../../common/samples";
 import {
@@ -62,11 +63,7 @@ export async function retrain(
   });
   settle?.();
   for (const name of changed) await problem.write(name, await weights.read(name));
-  if (heldOutLoss && heldOutLoss.after > heldOutLoss.before) {
-    reporter.warn(
-      `Training raised the held-out loss from ${heldOutLoss.before.toFixed(3)} to ${heldOutLoss.after.toFixed(3)}. Lower learningRate, or give more samples.`,
-    );
-  }
+  warnIfWorse(reporter, { heldOutLoss });
   return { heldOutLoss };
 }
 
