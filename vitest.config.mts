@@ -1,4 +1,4 @@
-import { tmpdir } from "node:os";
+import { availableParallelism, tmpdir } from "node:os";
 import path from "node:path";
 import { defineConfig } from "vitest/config";
 
@@ -20,6 +20,8 @@ export default defineConfig({
   test: {
     env: { ORT_DISABLE_TELEMETRY: "1", ...NO_HUB },
     globalSetup: "scripts/build-kernels.mjs",
+    // By default a core is left idle, which is half of a small machine.
+    maxWorkers: Math.min(availableParallelism(), 8),
     projects: [
       {
         extends: true,
@@ -38,7 +40,8 @@ export default defineConfig({
           include: [`test/${suite}/**/*.test.ts`],
           testTimeout: 10 * MINUTES,
           hookTimeout: 10 * MINUTES,
-          fileParallelism: false,
+          // Each file starts an editor and a browser.
+          fileParallelism: suite !== "e2e",
         },
       })),
     ],

@@ -6,16 +6,8 @@ version=4.100.3 # VS Code 1.100, the oldest that the extension supports
 home="${XDG_CACHE_HOME:-$HOME/.cache}/sparselens-test/code-server"
 stamp="$version on Node $(node -p process.versions.modules)"
 
-missing=()
-command -v chromium >/dev/null || missing+=(chromium)
-command -v rg >/dev/null || missing+=(ripgrep)
-command -v g++ >/dev/null && command -v make >/dev/null || missing+=(build-essential)
-command -v python3 >/dev/null || missing+=(python3)
-if ((${#missing[@]})); then
-  sudo=$([[ $EUID == 0 ]] || echo sudo)
-  $sudo apt-get update -qq
-  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
-fi
+source "$(dirname "$0")/../support/apt.sh"
+apt_install chromium ripgrep g++ make python3
 
 [[ -f $home/installed && $(<"$home/installed") == "$stamp" ]] && exit 0
 
