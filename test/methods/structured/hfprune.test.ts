@@ -142,9 +142,14 @@ test("a classifier needs no labels, and its padding changes no score", async () 
   expectClose(padded, bare, 1e-4);
 });
 
-test("a recovery that raises the held-out loss says so", async () => {
-  const options = { steps: 2, learningRate: 30, validation: 0.5 };
-  const { details, warnings } = await run(hfPrune, { model, data }, options);
-  expect(details.recoveryLoss.after).toBeGreaterThan(details.recoveryLoss.before);
-  expect(warnings).toEqual([expect.stringContaining("Lower learningRate")]);
+test("a recovery warns exactly if it raised the held-out loss", async () => {
+  const outcomes = new Set();
+  for (const learningRate of [0.003, 0.03, 0.3, 30]) {
+    const options = { steps: 2, learningRate, validation: 0.5 };
+    const { details, warnings } = await run(hfPrune, { model, data }, options);
+    const isWorse = details.recoveryLoss.after > details.recoveryLoss.before;
+    expect(warnings.join().includes("Lower learningRate")).toBe(isWorse);
+    outcomes.add(isWorse);
+  }
+  expect(outcomes.size).toBe(2);
 });
