@@ -5,7 +5,7 @@ const MOST_NAMED = 8;
 
 function remarkOn({ after, stored, removed = [] }: Width): string {
   const named = removed.length > 0 && removed.length <= MOST_NAMED;
-  return [named && `without ${removed.join(", ")}`, stored > after && `padded to ${stored}`]
+  return [named && `no. ${removed.join(", ")} removed`, stored > after && `padded to ${stored}`]
     .filter(Boolean)
     .join("; ");
 }
