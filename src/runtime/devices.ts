@@ -50,8 +50,9 @@ function causeOf(device: Device, error: unknown): string {
   const message = messageOf(error).trim();
   const library = /([\w.+-]+): cannot open shared object file/.exec(message)?.[1];
   if (library) return `${library} was not found`;
+  // The runtime logs which library failed and why, but leaves both out of its error.
   if (message.includes("Failed to load shared library")) {
-    return `libonnxruntime_providers_${device}.so, or a library that it needs, was not found`;
+    return `libonnxruntime_providers_${device}.so, or a library that it needs, is missing or would not load`;
   }
   return message.split("\n")[0]!.replace(/^.* was false\. |\.$/g, "");
 }

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { cpSync, readFileSync } from "node:fs";
+import { cpSync, existsSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { expect, test } from "vitest";
 import { outputOf } from "../../src/core/programs";
@@ -9,27 +9,18 @@ import { setEnv } from "../support/devices";
 import { nugetFeed } from "../support/nuget";
 import { tempFolder } from "../support/shared";
 
-/** An empty shared library that is linked against these others. */
-function compile(folder, name, ...needed) {
+/** A shared library that is linked against the `needed` ones, and is empty by default. */
+function compile(folder, name, { needed = [], source = "" } = {}) {
   const file = path.join(folder, name);
-  const flags = [
-    "-shared",
-    `-Wl,-soname,${name},--no-as-needed`,
-    "-o",
-    file,
-    ...needed,
-    "-x",
-    "c",
-    "/dev/null",
-  ];
-  execFileSync("gcc", flags);
+  const linking = ["-shared", "-fPIC", `-Wl,-soname,${name},--no-as-needed`, ...needed];
+  execFileSync("gcc", [...linking, "-o", file, "-x", "c", "-"], { input: source });
   return file;
 }
 
 test("an installed provider is asked what it needs, whichever CUDA it was built for", async () => {
   const [folder, onPath, elsewhere] = [tempFolder(), tempFolder(), tempFolder()];
   const needed = [compile(onPath, "libcudart.so.99"), compile(elsewhere, "libcublas.so.99")];
-  compile(folder, PROVIDER_FILES[1], compile(folder, PROVIDER_FILES[0]), ...needed);
+  compile(folder, PROVIDER_FILES[1], { needed: [compile(folder, PROVIDER_FILES[0]), ...needed] });
   setEnv({ LD_LIBRARY_PATH: onPath });
   const pieces = await cudaPieces({ folder, version: "1" }, "linux-x64");
   expect(pieces.filter(({ kind }) => kind === "provider" || kind === "library")).toMatchObject([
@@ -49,7 +40,10 @@ test("setup-cuda, in a copy of SparseLens, fetches once and puts the libraries w
   for (const part of [...runtime, "onnxruntime-common"])
     cpSync(`node_modules/${part}`, path.join(copy, "node_modules", part), { recursive: true, filter });
   for (const program of ["cli.js", "worker.js"]) cpSync(`dist/${program}`, path.join(copy, program));
-  const libraries = PROVIDER_FILES.map((name) => readFileSync(compile(built, name)));
+  const trace = path.join(built, "loaded");
+  const source = `#include <fcntl.h>
+    __attribute__((constructor)) static void leaveTrace() { creat(${JSON.stringify(trace)}, 0644); }`;
+  const libraries = PROVIDER_FILES.map((name) => readFileSync(compile(built, name, { source })));
   const contents = Object.fromEntries(
     matchingProvider().entries.map((entry, index) => [entry, libraries[index]]),
   );
@@ -68,10 +62,8 @@ test("setup-cuda, in a copy of SparseLens, fetches once and puts the libraries w
   const { cuda, devices } = await setUp();
   expect(cuda.find(({ kind }) => kind === "provider").found).toContain(copy);
   // The runtime has opened the stand-in, and found it empty.
-  expect(devices[0]).toMatchObject({
-    available: false,
-    problem: expect.stringContaining("Provider_SetHost"),
-  });
+  expect(existsSync(trace)).toBe(true);
+  expect(devices[0]).toMatchObject({ available: false, problem: expect.stringContaining("would not load") });
   await setUp();
   expect(requests.filter(({ url }) => url === "/package")).toHaveLength(1);
 });
