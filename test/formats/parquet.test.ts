@@ -39,3 +39,9 @@ test.each([
 ])("a damaged page is refused before it is decoded: %s", (words, name, from, to) =>
   expectRefusal(() => readParquet(damagedCopy(name, from, to), Infinity), words),
 );
+
+test("a column that is named twice is refused", async () => {
+  const bytes = readFileSync(fixture("deltas"));
+  bytes.write("flag", bytes.lastIndexOf("text"));
+  await expectRefusal(() => readParquet(fileOf("a.parquet", bytes), Infinity), /not those of its schema/);
+});

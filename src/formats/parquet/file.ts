@@ -1,5 +1,5 @@
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
-import type { ColumnMetaData, RowGroup } from "hyparquet";
+import type { ColumnMetaData, RowGroup, SchemaTree } from "hyparquet";
 import { mapValues, total } from "../../core/collections";
 import { messageOf, UserError } from "../../core/errors";
 import { damaged, refuseLfsPointer, truncated } from "../bytes";
@@ -46,10 +46,12 @@ async function readRows(
   const [{ checkPages }, { CODECS }] = await Promise.all([import("./pages"), import("./codecs")]);
   try {
     const metadata = await parquetMetadataAsync(source);
+    const schema = parquetSchema(metadata);
     const groups = metadata.row_groups
       .filter((group) => group.num_rows > 0)
       .map((group) => {
         const columns = columnsOf(group);
+        requireLeaves(columns, schema);
         const bytes = total(columns.map((column) => Number(column.total_uncompressed_size)));
         return { rows: Number(group.num_rows), columns, bytes };
       });
@@ -58,7 +60,6 @@ async function readRows(
     limitedBytes(file, total(taken.map(({ bytes }) => bytes)), LIMITS.textBytes);
     const rowEnd = limited(file, total(taken.map(({ rows }) => rows)), LIMITS.tableRows, "rows");
     limited(file, total(columns.map((column) => Number(column.num_values))), LIMITS.tableValues, "values");
-    const schema = parquetSchema(metadata);
     for (const column of columns) {
       const start = Number(column.dictionary_page_offset || column.data_page_offset);
       const chunk = source.slice(start, start + Number(column.total_compressed_size));
@@ -84,6 +85,20 @@ function columnsOf({ columns, num_rows }: RowGroup): ColumnMetaData[] {
     if (column && column.num_values >= num_rows && column.total_uncompressed_size >= 0) return column;
     throw new Error(`a column cannot hold its ${num_rows} rows`);
   });
+}
+
+const leavesOf = ({ children, path }: SchemaTree): string[][] =>
+  children.length > 0 ? children.flatMap(leavesOf) : [path];
+
+/** The library would read a stray or repeated column and never wait for it, so nobody could catch its failure. */
+function requireLeaves(columns: readonly ColumnMetaData[], schema: SchemaTree): void {
+  const listed = (paths: string[][]) =>
+    paths
+      .map((path) => JSON.stringify(path))
+      .sort()
+      .join();
+  if (listed(columns.map((column) => column.path_in_schema)) !== listed(leavesOf(schema)))
+    throw new Error("a row group's columns are not those of its schema");
 }
 
 /** 64-bit integers, the usual type of a label, become numbers. */
