@@ -7,6 +7,7 @@ import { descent, usualRate } from "./descent";
 import { type Fitted, heldOutData, heldOutLoss, imitating } from "./fitted";
 import type { Decisions } from "./options";
 import type { Planner } from "./planner";
+import { bestStop, partWay } from "./retreat";
 import type { Setting } from "./setting";
 import type { Shelf } from "./shelf";
 import { stageAlone } from "./states";
@@ -99,10 +100,18 @@ export async function distil(
     },
     label: "Distilling",
   });
+
+  const weightsAt = (share: number) => partWay(fitted.weights, trained, share);
+  const lossAt = (share: number) => heldOutLoss(setting, { ...fitted, weights: weightsAt(share) });
+  const { keptChange } = planner.given;
+  const { share, loss } =
+    keptChange === undefined
+      ? await bestStop(trained.heldOutLoss!, lossAt)
+      : { share: keptChange, loss: await lossAt(keptChange) };
   return {
-    weights: trained.weights,
-    decisions: { ...length, learningRate },
-    heldOutLoss: trained.heldOutLoss!,
+    weights: weightsAt(share),
+    decisions: { ...length, learningRate, keptChange: share },
+    heldOutLoss: { before: trained.heldOutLoss!.before, after: loss },
   };
 }
 

@@ -39,6 +39,12 @@ export const OPTIONS = {
     min: OPEN,
     help: "Distillation's rate, as a share of how far pruning moved each layer's weights. -1 chooses.",
   },
+  keptChange: {
+    default: OPEN,
+    min: OPEN,
+    max: 1,
+    help: "The share of distillation's change to the weights that is kept. -1 chooses.",
+  },
   forecasts: {
     default: "none",
     help: "How a timed run revised its steps. With 60@9, the rate falls until step 9 as if there were to be 60.",
@@ -77,6 +83,7 @@ export interface Given {
   effort(place: number): Partial<Effort>;
   length?: Length;
   learningRate?: number;
+  keptChange?: number;
 }
 
 /** Throws a UserError for a list that cannot be read. */
@@ -111,6 +118,7 @@ export function readGiven(settings: Settings): Given {
     }),
     length: settings.steps === OPEN ? undefined : { steps: settings.steps, forecasts },
     learningRate: unlessOpen(settings.learningRate),
+    keptChange: unlessOpen(settings.keptChange),
   };
 }
 
@@ -122,6 +130,7 @@ export interface Decisions extends Length {
   spread: number;
   efforts: readonly Effort[];
   learningRate: number;
+  keptChange: number;
 }
 
 /** The settings that leave nothing open, and so need no clock. What was not decided was not done. */
@@ -142,6 +151,7 @@ export function spelledOut(
     spread: 0,
     steps: 0,
     learningRate: 0,
+    keptChange: 0,
     ...numbers,
     minutes: 0,
     solver: byStage("solver"),

@@ -21,6 +21,8 @@ const SENSITIVITY_BATCHES = 4;
 const LEAST_STEPS = 3;
 const TRIAL_SHARE = 1 / 24;
 const LEAST_TRIAL_STEPS = 12;
+/** At the end of training, and at two stops on the way back. */
+const FINAL_JUDGINGS = 3;
 /** Parameters a second, for writing the output, and reopening and running it. */
 const FINISHING_SPEED = 2e7;
 
@@ -117,7 +119,8 @@ export class Planner {
     if (given.length && setting.differentiable && setting.runsWhole) return structuredClone(given.length);
     const epoch = this.stepsPerEpoch();
     const steps = pace
-      ? (this.timeToSpend(pace) - 2 * this.judging(pace)) / pace.secondsFor("training", stepWork(setting))
+      ? (this.timeToSpend(pace) - (1 + FINAL_JUDGINGS) * this.judging(pace)) /
+        pace.secondsFor("training", stepWork(setting))
       : Math.max(epoch, Math.min(DISTILLATION_WORK / stepWork(setting), MOST_EPOCHS * epoch));
     return { steps: this.distils && steps >= LEAST_STEPS ? Math.floor(steps) : 0, forecasts: [] };
   }
@@ -147,7 +150,7 @@ export class Planner {
       times.push(now);
       if (counted === 0 || step <= (length.forecasts.at(-1)?.until ?? 0)) return false;
       const perStep = (now - times.at(-1 - counted)!) / counted;
-      const left = this.timeToSpend(pace) - this.judging(pace);
+      const left = this.timeToSpend(pace) - FINAL_JUDGINGS * this.judging(pace);
       const miss = Math.abs((length.steps - step) * perStep - left);
       const steps = Math.min(most, step + Math.max(0, Math.round(left / perStep)));
       if (miss <= Math.max(0.02 * pace.budget, 0.2 * left) || steps === length.steps) return false;

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { Random } from "../../../src/core/random";
-import { numbersOf, tensorOf } from "../../../src/core/tensor";
+import { numbersOf, tensor, tensorOf } from "../../../src/core/tensor";
 import { inMemory } from "../../../src/data/dataset";
 import { dependencies } from "../../../src/graph";
 import { auto } from "../../../src/methods/auto";
@@ -12,6 +12,7 @@ import { readGiven, spelledOut } from "../../../src/methods/auto/options";
 import { Pace } from "../../../src/methods/auto/pace";
 import { inPhases } from "../../../src/methods/auto/phases";
 import { Planner } from "../../../src/methods/auto/planner";
+import { bestStop, partWay } from "../../../src/methods/auto/retreat";
 import { measureSensitivities } from "../../../src/methods/auto/sensitivity";
 import { settingOf } from "../../../src/methods/auto/setting";
 import { drawEvenly, variantsOf } from "../../../src/methods/auto/variants";
@@ -202,4 +203,24 @@ test.each([0.3, 0.6, 0.9])("a sweep with %f of the time that it would like ends 
       await planner.timed(kind, work, async () => (now += work / speed));
   }
   expect(Math.abs(now / pace.budget - 1)).toBeLessThan(0.1);
+});
+
+test.for([
+  { lowest: 0.3, share: 0.3 },
+  { lowest: 0.52, share: 0.5 },
+  { lowest: 0.8, share: 0.8 },
+  { lowest: 1.4, share: 1 },
+])("a loss that is lowest at $lowest of training's change keeps $share of it", async ({ lowest, share }) => {
+  const lossAt = (at) => 1 + (at - lowest) ** 2;
+  expect(await bestStop({ before: lossAt(0), after: lossAt(1) }, async (at) => lossAt(at))).toEqual({
+    share,
+    loss: lossAt(share),
+  });
+});
+
+test("part of the way keeps zeros, and leaves untrained tensors alone", async () => {
+  const source = (...values) => ({ read: async () => tensor([2], values) });
+  const weights = partWay(source(0, 1), { weights: source(0, 3), changed: new Set(["trained"]) }, 0.25);
+  expect([...(await weights.read("trained")).data]).toEqual([0, 1.5]);
+  expect([...(await weights.read("frozen")).data]).toEqual([0, 1]);
 });
