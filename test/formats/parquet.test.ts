@@ -36,7 +36,8 @@ test.each([
   [/miscounts its nulls/, "deltas", "5c15181506", "5c15181504"],
   [/blocks of 128 values in -1 parts/, "deltas", "80010409", "8001ffffffff0f"],
   [/63 shared bytes/, "deltas", "8001040900", "800104097e"],
-])("a damaged page is refused before it is decoded: %s", (words, name, from, to) =>
+  [/not those of its schema/, "deltas", "6964731502", "6964731501"],
+])("a damaged file is refused before it is decoded: %s", (words, name, from, to) =>
   expectRefusal(() => readParquet(damagedCopy(name, from, to), Infinity), words),
 );
 

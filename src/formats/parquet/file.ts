@@ -45,7 +45,8 @@ async function readRows(
   const { parquetMetadataAsync, parquetReadObjects, parquetSchema } = await import("hyparquet");
   const [{ checkPages }, { CODECS }] = await Promise.all([import("./pages"), import("./codecs")]);
   try {
-    const metadata = await parquetMetadataAsync(source);
+    // The search for geometry columns never ends on a negative count of children.
+    const metadata = await parquetMetadataAsync(source, { geoparquet: false });
     const schema = parquetSchema(metadata);
     const groups = metadata.row_groups
       .filter((group) => group.num_rows > 0)
