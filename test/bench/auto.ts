@@ -11,7 +11,7 @@ import { perplexityOf, smolLm2, storyModels } from "./contest";
 import { publishTable, realData, ROOT, scratch, sparselens, targetFlags } from "./support";
 
 const TARGETS = ["0.5", "2:4"];
-const BUDGETS = { "TinyStories-656K": [0.1, 0.5, 1.5], "SmolLM2-135M": [4] };
+const BUDGETS = { "TinyStories-656K": [0.1, 0.5, 1.5], "SmolLM2-135M": [3] };
 
 const STORE = path.join(ROOT, "test-results/bench-auto.json");
 const stored = () => (existsSync(STORE) ? JSON.parse(readFileSync(STORE, "utf8")) : {});
@@ -21,12 +21,14 @@ async function scoresOf(model, subject) {
   return { own: await perplexityOf(model, subject, 1), other: await perplexityOf(model, other, 1) };
 }
 
-async function isTwoOfFour(out) {
-  const { layers, weights } = await openModel(out);
-  for (const layer of layers) {
-    const { data } = await readMatrix(weights, layer);
-    for (let at = 0; at < data.length; at += 4)
-      if (!data[at] + !data[at + 1] + !data[at + 2] + !data[at + 3] !== 2) return false;
+/** Two zeros in each four, or the input's own where it had more. */
+async function isTwoOfFour(input, out) {
+  const [dense, pruned] = [await openModel(input), await openModel(out)];
+  const zerosAt = (data, at) => !data[at] + !data[at + 1] + !data[at + 2] + !data[at + 3];
+  for (const layer of pruned.layers) {
+    const [before, after] = [await readMatrix(dense.weights, layer), await readMatrix(pruned.weights, layer)];
+    for (let at = 0; at < after.data.length; at += 4)
+      if (zerosAt(after.data, at) !== Math.max(2, zerosAt(before.data, at))) return false;
   }
   return true;
 }
@@ -40,7 +42,7 @@ async function run(subject, method, target) {
   const flags = ["--method", ...method.split(" "), ...targetFlags(target), ...data, "--threads", 1];
   const { seconds, cpuSeconds, bytes, json } = await sparselens("prune", model, flags, "--out", out);
   const scores = await scoresOf(out, subject);
-  const exact = json.sparsity === 0.5 && (target !== "2:4" || (await isTwoOfFour(out)));
+  const exact = target === "2:4" ? await isTwoOfFour(model, out) : json.sparsity === 0.5;
   rmSync(folder, { recursive: true });
   return { seconds, cpuSeconds, bytes, ...scores, exact, step: json.steps[0] };
 }

@@ -8,7 +8,7 @@ const WARM_UP_STEPS = 4;
 
 /** The deeper and wider the network, the smaller the steps that it bears. */
 export const usualRate = (layers: readonly Layer[]): number =>
-  Number(Math.min(0.06, 11 / total(layers.map(({ columns }) => columns)) ** 0.7).toPrecision(2));
+  Number(Math.min(0.06, 16.5 / total(layers.map(({ columns }) => columns)) ** 0.75).toPrecision(2));
 
 /** The root mean square of the difference. */
 export function distance({ data: a }: Tensor, { data: b }: Tensor): number {

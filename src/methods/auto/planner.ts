@@ -7,7 +7,7 @@ import type { Shelf } from "./shelf";
 import { blockStepWork, fitsTraining, forwardWork, passWork, solveWork, stepWork } from "./work";
 
 // With no clock, effort follows from counts of operations alone.
-const DISTILLATION_WORK = 3e13;
+const DISTILLATION_WORK = 6e13;
 const MOST_EPOCHS = 12;
 const BLOCK_EPOCHS = 2;
 const CHEAP_SWEEP = 1e12;
