@@ -16,8 +16,12 @@ const BUDGETS = { "TinyStories-656K": [0.1, 0.5, 1.5], "SmolLM2-135M": [3] };
 const STORE = path.join(ROOT, "test-results/bench-auto.json");
 const stored = () => (existsSync(STORE) ? JSON.parse(readFileSync(STORE, "utf8")) : {});
 
+/** The story models do little better than guess on GSM8K, even when dense. */
+const otherText = ({ name }) =>
+  realData(name.startsWith("SmolLM2") ? "text/gsm8k-test.jsonl" : "text/tinyshakespeare.txt");
+
 async function scoresOf(model, subject) {
-  const other = { ...subject, test: realData("text/gsm8k-test.jsonl"), testSamples: subject.testSamples / 2 };
+  const other = { ...subject, test: otherText(subject), testSamples: subject.testSamples / 2 };
   return { own: await perplexityOf(model, subject, 1), other: await perplexityOf(model, other, 1) };
 }
 

@@ -2,11 +2,11 @@ import { expect, test } from "vitest";
 import { isUnfinished, newlyFinished, outlineOf } from "../../../src/extension/slurm/outline";
 
 const watched = (...states) => ({
-  recipe: "/work/tiny.sparselens.yaml",
+  recipe: "/project/tiny.sparselens.yaml",
   job: "41",
   tasks: states.map((entry, index) => {
     const [state, detail] = entry.split(":");
-    return { index, label: index > 0 ? `run${index}` : "", output: `/work/out${index}`, state, detail };
+    return { index, label: index > 0 ? `run${index}` : "", output: `/project/out${index}`, state, detail };
   }),
 });
 
@@ -17,7 +17,7 @@ test("a job shows its tally and its most pressing state, and each task its own",
   expect(job).toEqual({
     label: "tiny",
     description: "Slurm: 1 running, 1 waiting, 1 finished, 1 failed",
-    tooltip: "/work/tiny.sparselens.yaml\nJob 41",
+    tooltip: "/project/tiny.sparselens.yaml\nJob 41",
     icon: ["loading~spin"],
     active: true,
   });
