@@ -9,7 +9,7 @@ import { realModel, splitImages } from "../support/real-onnx";
 import { publishTable, realData, scratch, sparselens } from "./support";
 
 const METHODS = ["activation-norm", "activation-norm --set repair=true"];
-const ROUNDS = 200;
+const ROUNDS = 2000;
 
 /** Median milliseconds for one image. The files take turns, so that a slow moment hurts them all. */
 async function latencies(files, threads) {

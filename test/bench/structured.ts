@@ -1,7 +1,7 @@
 // Every structured method on SmolLM2-135M at 20%, with its default options, and then the outputs' latencies.
 // Results and outputs are kept in test-results/bench-structured: delete it to measure afresh.
 // An argument limits the work to the rows that match it as a regular expression. "latency" times the kept outputs.
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { range } from "../../src/core/collections";
 import { formatBytes, formatShare } from "../../src/core/humanize";
@@ -27,7 +27,7 @@ const ROWS = [
 ];
 const CONTROL = "LoRA alone";
 const PREFILL_TOKENS = 128;
-const TIMINGS = 5;
+const TIMINGS = 15;
 
 const FOLDER = path.join(ROOT, "test-results/bench-structured");
 const STORE = path.join(FOLDER, "results.json");
@@ -84,34 +84,38 @@ async function measureQuality(subject, row) {
   store("dense", { bytes: json.input.bytes });
 }
 
-/** The size and the fastest prefill, in stock ONNX Runtime on one thread, of the file that `write` makes. */
-async function timed(write) {
-  const file = path.join(scratch, "timed.onnx");
-  const { json } = await write(file);
-  const runtime = await Runtime.open({ device: "cpu", threads: 1 });
-  const times = await withExported(runtime, file, async ({ prefill }) => {
-    const seconds = [];
-    for (const _ of range(1 + TIMINGS)) {
+/** The fastest prefill of each file, in stock ONNX Runtime. They take turns, so that a slow moment hurts them all. */
+async function fastestPrefills(runtime, files, opened = []) {
+  if (opened.length < files.length)
+    return withExported(runtime, files[opened.length], (next) =>
+      fastestPrefills(runtime, files, [...opened, next]),
+    );
+  const fastest = files.map(() => Infinity);
+  for (const _ of range(TIMINGS)) {
+    for (const [at, { prefill }] of opened.entries()) {
       const started = performance.now();
       await prefill(range(PREFILL_TOKENS));
-      seconds.push((performance.now() - started) / 1000);
+      fastest[at] = Math.min(fastest[at], (performance.now() - started) / 1000);
     }
-    return seconds;
-  });
-  rmSync(file);
-  return { latency: Math.min(...times), onnxBytes: (json.output ?? json).bytes };
+  }
+  return fastest;
 }
 
 async function measureLatencies(subject) {
-  const exported = (model) => timed((file) => sparselens("export", model, "--format", "onnx", "--out", file));
-  store("dense", await exported(subject.model));
-  // Which neurons go does not matter to the speed, so two samples choose them.
-  store(
-    "30%",
-    await timed((file) => prune(subject, BASELINE, 0.3, file, "--format", "onnx", "--samples", 2)),
-  );
-  for (const row of ROWS.filter((each) => existsSync(outputOf(each))))
-    store(row, await exported(outputOf(row)));
+  const exporting = (model) => (file) => sparselens("export", model, "--format", "onnx", "--out", file);
+  const writers = [
+    ["dense", exporting(subject.model)],
+    // Which neurons go does not matter to the speed, so two samples choose them.
+    ["30%", (file) => prune(subject, BASELINE, 0.3, file, "--format", "onnx", "--samples", 2)],
+    ...ROWS.filter((row) => existsSync(outputOf(row))).map((row) => [row, exporting(outputOf(row))]),
+  ];
+  const files = writers.map((_, at) => path.join(scratch, `${at}.onnx`));
+  for (const [at, [row, write]] of writers.entries()) {
+    const { json } = await write(files[at]);
+    store(row, { onnxBytes: (json.output ?? json).bytes });
+  }
+  const latencies = await fastestPrefills(await Runtime.open({ device: "cpu", threads: 1 }), files);
+  for (const [at, [row]] of writers.entries()) store(row, { latency: latencies[at] });
 }
 
 const cell = (value, format) => (value === undefined ? "-" : format(value));

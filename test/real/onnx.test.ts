@@ -66,6 +66,16 @@ test("SparseGPT at 50% costs ResNet-20 at most 2 points", async () => {
   expect(after.accuracy).toBeGreaterThanOrEqual(accuracy - 0.02);
 });
 
+test("30% of ResNet-20 goes from inside its blocks, at widths that the kernels do not pad", async () => {
+  const { model, data } = realModel("cifar10-resnet20", sharedPath);
+  const steps = [{ method: "activation-norm", target: 0.3 }];
+  const record = await pruneTo({ model, data: { ...data, samples: 8 }, steps, latency: false });
+  const cut = record.steps[0].units.filter(({ before, after }) => after < before);
+  expect(cut.map(({ before, after }) => `${before} to ${after}`)).toEqual(
+    ["16 to 8", "32 to 16", "64 to 48"].flatMap((stage) => [stage, stage, stage]),
+  );
+});
+
 test("NEPENTHE's shortcut takes a layer out of mnist-8 for at most 1 point on unseen images", async () => {
   const real = realModel("mnist-8", sharedPath);
   const { train, test: unseen } = await splitImages(real, 3000, tempFolder());

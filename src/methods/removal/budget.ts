@@ -103,17 +103,22 @@ const anySize: Sizes = ({ sizes }) => sizes;
 /** For a share, the uniform counts that remove at most that and at least that, as far as they exist. */
 type Ladder = (share: number) => [under: Counts, over: Counts];
 
+/** Channels that several layers add to are a residual stream, whose loss every later block feels. They go at a third of the pace. */
+const reluctanceOf = ({ kind, writers }: Coupling) => (kind === "channels" && writers.length > 1 ? 3 : 1);
+
 /** Coarse kinds lose at most their share, and the finest makes up the rest. */
 function ladder(couplings: readonly Coupling[], sizesOf: Sizes, shareOf: (counts: Counts) => number): Ladder {
   const finest = UNIT_KINDS.findLast((kind) => couplings.some((each) => each.kind === kind));
   // No config ties one set of channels to another, and their steps are large, so equal steps take turns.
   const turns = new Map(couplings.map((each, at) => [each, each.kind === "channels" ? at * 1e-7 : 0]));
+  const rungOf = (each: Coupling, size: number) =>
+    reluctanceOf(each) * (1 - size / each.count) + turns.get(each)!;
   const steps = couplings.flatMap((each) =>
-    each.kind === finest ? sizesOf(each).map((size) => 1 - size / each.count + turns.get(each)!) : [],
+    each.kind === finest ? sizesOf(each).map((size) => rungOf(each, size)) : [],
   );
   const rungs = [...new Set(steps)].sort((a, b) => a - b);
   const keeping = (coupling: Coupling, lost: number) =>
-    sizesOf(coupling).find((size) => size >= (1 - lost + turns.get(coupling)!) * coupling.count - 1e-9) ??
+    sizesOf(coupling).find((size) => rungOf(coupling, size) <= lost + 1e-9 / coupling.count) ??
     coupling.count;
   return (share) => {
     const at = (rung: number): Counts =>

@@ -21,7 +21,7 @@ import { type ChannelSet, findChannelSets, rowAxisOf } from "./channels";
 export type ChannelCoupling = Coupling & { readonly set: ChannelSet };
 
 /** ONNX Runtime's convolutions work on 8 or 16 channels at a time, and pad any other number. */
-const stepFor = (count: number) => (count >= 128 ? 16 : count >= 16 ? 8 : count >= 8 ? 4 : 1);
+const stepFor = (count: number) => (count >= 32 ? 16 : count >= 16 ? 8 : count >= 8 ? 4 : 1);
 
 export function channelCouplings(anatomy: Anatomy): ChannelCoupling[] {
   const layerOf = ({ tensor }: Product) => anatomy.layers.find((layer) => layer.tensor === tensor)!;
