@@ -1,8 +1,9 @@
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import path from "node:path";
-import { afterAll, afterEach, beforeAll, describe, expect, it } from "vitest";
+import { describe, expect, it } from "vitest";
 import { formatBytes, formatShare } from "../../src/core/humanize";
-import { Editor } from "./support/editor";
+import { useEditor } from "./support/actions";
+import type { Editor } from "./support/editor";
 
 const RECIPE = "sweep.sparselens.yaml";
 const SWEEP = `version: 1
@@ -20,19 +21,17 @@ steps:
 `;
 
 let editor: Editor;
-
-beforeAll(async () => {
-  editor = await Editor.start({
+useEditor(
+  {
     settings: { "files.autoSave": "off" },
     prepare(workspace) {
       writeFileSync(path.join(workspace, RECIPE), SWEEP);
       mkdirSync(path.join(workspace, "server"));
       writeFileSync(path.join(workspace, "server/config.json"), '{\n  "hidden_size": 7\n}\n');
     },
-  });
-});
-afterEach(({ task }) => task.result?.state === "fail" && editor.screenshot("editing-failure"));
-afterAll(() => editor?.stop());
+  },
+  (started) => (editor = started),
+);
 
 const inText = (selector, text?) =>
   editor.page.locator(`.editor-instance ${selector}`, { hasText: text }).first();
@@ -43,17 +42,13 @@ const suggestion = (text) => inText(".suggest-widget.visible .monaco-list-row", 
 const error = () => inText(".squiggly-error");
 const type = (text) => editor.page.keyboard.type(text, { delay: 20 });
 
-async function press(...keys) {
-  for (const key of keys) await editor.page.keyboard.press(key);
-}
-
 /** Selects a word of the text, as Find does. */
 async function select(word) {
   await editor.page.mouse.move(0, 0);
-  await press("Control+F");
+  await editor.press("Control+F");
   await inText(".find-widget.visible textarea").fill(word);
   await inText(".find-widget .matchesCount", "1 of 1").waitFor();
-  await press("Escape");
+  await editor.press("Escape");
 }
 
 describe("a model's config.json", () => {
@@ -74,7 +69,7 @@ describe("a model's config.json", () => {
     await type("512");
     await error().waitFor();
     await line(/intermediate_size.*885K/).waitFor();
-    await press("Control+K", "Control+I");
+    await editor.press("Control+K", "Control+I");
     expect(await hover("SparseLens").innerText()).toContain("Set intermediate_size to 256");
     await editor.screenshot("config-error");
     await editor.command("Auto Fix");
@@ -86,7 +81,7 @@ describe("a model's config.json", () => {
     await select("silu");
     await editor.page.keyboard.insertText("<b>[x](command:y)</b>");
     await error().waitFor();
-    await press("Control+K", "Control+I");
+    await editor.press("Control+K", "Control+I");
     expect(await hover("SparseLens").innerText()).toContain("<b>[x](command:y)</b>");
     expect(await hover("SparseLens").locator("b, a[data-href*='command:y']").count()).toBe(0);
     await editor.command("File: Revert File");
@@ -98,20 +93,20 @@ describe("a recipe", () => {
     await editor.open(RECIPE);
     await lens("Run all 2").waitFor();
     await select("sparsity");
-    await press("End", "Enter");
+    await editor.press("End", "Enter");
     await type("excl");
     await suggestion("exclude").waitFor();
-    await press("Enter");
+    await editor.press("Enter");
     await suggestion("self_attn").waitFor();
     await editor.screenshot("recipe-completion");
     await type("q_prj");
-    await press("Escape");
+    await editor.press("Escape");
     await lens("1 problem").waitFor();
-    await press("Control+K", "Control+I");
+    await editor.press("Control+K", "Control+I");
     expect(await hover("SparseLens").innerText()).toContain("Did you mean q_proj?");
     await editor.command("Auto Fix");
     await line(/exclude:\sq_proj.*6\slayers/).waitFor();
-    await press("Control+S");
+    await editor.press("Control+S");
   });
 
   it("is previewed with the targets and size of a dry run", async () => {
@@ -160,7 +155,7 @@ describe("a recipe", () => {
     await lens("Run all 2").click();
     await editor.page.getByRole("dialog").getByText("Replace 2 earlier outputs?").waitFor();
     await editor.screenshot("recipe-replace");
-    await press("Escape");
+    await editor.press("Escape");
     await editor.command("View: Close All Editors");
     await editor.open("model/config.json");
   });

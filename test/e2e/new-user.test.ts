@@ -57,7 +57,7 @@ test("Enter four times prunes it with auto, to the same bytes as the command lin
     "Zeros alone make it neither smaller nor faster",
   ]) {
     await editor.rows(row).first().waitFor();
-    await editor.page.keyboard.press("Enter");
+    await editor.press("Enter");
   }
   await editor.toast("Pruned model-auto-50").waitFor({ timeout: 120_000 });
   const said = await editor.toast("Pruned model-auto-50").innerText();

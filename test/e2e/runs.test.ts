@@ -31,7 +31,6 @@ useEditor({ settings }, async (started) => {
   await showSideBar(editor);
 });
 
-const press = (key: string) => editor.page.keyboard.press(key);
 const goBack = () => editor.page.locator(".quick-input-left-action-bar .action-label").click();
 const finished = (name: string) => editor.treeItem(new RegExp(`^${name}\\s*perplexity`));
 const recordOf = (out: string) => JSON.parse(editor.read(`${out}/sparselens-run.json`));
@@ -52,10 +51,10 @@ describe("runs", () => {
 
   test("a job waits its turn, and cancelling stops the running one at once", async () => {
     await reviewPruning(editor, "Wanda", "2:4");
-    await press("Enter");
+    await editor.press("Enter");
     const pid = await holdRun(editor, RUN);
     await reviewPruning(editor, "Magnitude", "30");
-    await press("Enter");
+    await editor.press("Enter");
     await editor.treeItem(/model-magnitude-30\s*queued/).waitFor();
     expect(await editor.page.locator(".statusbar").innerText()).toContain("(+1 queued)");
 
@@ -204,7 +203,7 @@ describe("notes", () => {
   test("adding to a note keeps what was typed but not yet saved", async () => {
     await editor.command("View: Close All Editors");
     await editor.open(RUN_NOTE);
-    await press("Control+End");
+    await editor.press("Control+End");
     await editor.page.keyboard.insertText("Not saved yet.");
     await editor.contextMenu(finished("model-wanda-2of4"), "Add Note");
     await editor.question("Note on model-wanda-2of4");
@@ -279,7 +278,7 @@ test("a method that trains shows its curves as it goes, and resumes from the sid
   await editor.question(/^steps/);
   await editor.answer(String(steps));
   await editor.rows(`steps = ${steps}`).waitFor();
-  await press("Enter");
+  await editor.press("Enter");
   await holdRun(editor, `pruned/${name}`, /training\.safetensors$/m);
 
   const panel = editor.webview();

@@ -19,7 +19,7 @@ export class LiveReports<Report extends { problems: TextProblem[] }> {
   /** Something other than a document's own text may have changed its report. */
   readonly onDidRefresh = this.refreshed.event;
 
-  private readonly diagnostics = vscode.languages.createDiagnosticCollection("SparseLens");
+  private readonly diagnostics = vscode.languages.createDiagnosticCollection();
   private readonly latest = new Map<
     vscode.TextDocument,
     { version: number; report: Promise<Report | null> }

@@ -20,7 +20,6 @@ let editor: Editor;
 useEditor({ settings, viewport: { width: 1300, height: 850 } }, (started) => (editor = started));
 
 const panel = () => editor.webview();
-const press = (key: string) => editor.page.keyboard.press(key);
 const choose = (name: string) => panel().getByRole("radio", { name, exact: true }).check();
 const button = (name: string) => panel().getByRole("button", { name, exact: true });
 const cell = (layer: string) => panel().locator(`td[data-layer="${layer}"]`);
@@ -90,9 +89,9 @@ describe("a model's heatmap", () => {
 
   test("opens a layer by keyboard, down to single weights", async () => {
     await cell("model.layers.0.mlp.down_proj").focus();
-    for (const key of ["ArrowDown", "ArrowLeft", "ArrowLeft"]) await press(key);
+    await editor.press("ArrowDown", "ArrowLeft", "ArrowLeft");
     await panel().getByRole("tooltip").getByText(GATE).waitFor();
-    await press("Enter");
+    await editor.press("Enter");
 
     const map = panel().getByRole("application");
     await expectDrawn(map);

@@ -99,6 +99,19 @@ export class Editor {
     return JSON.parse(stdout);
   }
 
+  // The keyboard
+
+  /**
+   * VS Code learns of lost focus from a timer, and the browser serves keys before timers. So each key waits for
+   * those that are due, or an Enter just after Find has closed would still mean "find next".
+   */
+  async press(...keys: string[]): Promise<void> {
+    for (const key of keys) {
+      await this.page.evaluate(() => new Promise((resolve) => setTimeout(resolve)));
+      await this.page.keyboard.press(key);
+    }
+  }
+
   // The palette and quick picks
 
   /** Runs a command by its title in the palette. */
@@ -135,7 +148,7 @@ export class Editor {
   /** Types into the open input box, and presses Enter. */
   async answer(text: string): Promise<void> {
     await this.type(text);
-    await this.page.keyboard.press("Enter");
+    await this.press("Enter");
   }
 
   // The workbench
@@ -214,13 +227,13 @@ export class Editor {
   private async quickAccess(query: string, row: string): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       try {
-        await this.page.keyboard.press("F1");
+        await this.press("F1");
         await this.page.locator(".quick-input-box input").fill(query, { timeout: 3000 });
         await this.rows(row).first().click({ timeout: 3000 });
         return await this.page.mouse.move(0, 0);
       } catch (error) {
         if (attempt === 10) throw error;
-        await this.page.keyboard.press("Escape");
+        await this.press("Escape");
       }
     }
   }
