@@ -1,5 +1,5 @@
 import { hasPositionwiseHead } from "../calibration/batching";
-import { stageByStage } from "../calibration/pass";
+import { type PassOptions, stageByStage } from "../calibration/pass";
 import { LongTables } from "../calibration/tables";
 import { mapValues, range, spans, total } from "../core/collections";
 import { type AnyTensor, bytesOf, rowsOf, type Tensor, tensorOf } from "../core/tensor";
@@ -12,10 +12,8 @@ import type { Runtime } from "../runtime/runtime";
 /** Turns a model's outputs into the few values wanted from them. `labels` has one entry a prediction. */
 export type Readout = (outputs: State, labels: Expr) => Record<string, Expr>;
 
-export interface PredictOptions {
-  model: Model;
+export interface PredictOptions extends Pick<PassOptions, "model" | "runtime" | "largestTable"> {
   data: Dataset;
-  runtime: Runtime;
   onProgress?(share: number): void;
 }
 
@@ -29,13 +27,14 @@ const LOGIT_VALUES = { held: 1 << 24, long: 1 << 26 };
 
 /** Runs the whole model on all the data, and yields the readout piece by piece, in order. */
 export async function* predict(
-  { model, data, runtime, onProgress }: PredictOptions,
+  { model, data, runtime, largestTable, onProgress }: PredictOptions,
   readout: Readout,
 ): AsyncGenerator<Feeds & { labels: Tensor<"int32"> }> {
   const types = batchTypes(data, 1);
   const traces = traceStages(await model.stages(types, runtime), types);
   const sampleBytes = Math.max(...traces.map(({ inputs }) => total(Object.values(inputs).map(bytesOf))));
-  const logitValues = LOGIT_VALUES[new LongTables(model, traces.at(-1)!).names.length > 0 ? "long" : "held"];
+  const tablesOf = (trace: StageTrace) => new LongTables(model, trace, largestTable);
+  const logitValues = LOGIT_VALUES[tablesOf(traces.at(-1)!).names.length > 0 ? "long" : "held"];
 
   for (const [start, end] of spans(
     data.size,
@@ -45,7 +44,7 @@ export async function* predict(
       data,
       range(end - start).map((index) => start + index),
     );
-    for await (const visit of stageByStage({ model, sources: [wave], runtime })) {
+    for await (const visit of stageByStage({ model, sources: [wave], runtime, largestTable })) {
       onProgress?.((start + ((end - start) * visit.index) / visit.count) / data.size);
       if (visit.index + 1 < visit.count) continue;
 
@@ -58,7 +57,7 @@ export async function* predict(
             const trace = hasPositionwiseHead(model)
               ? traceStage(visit.stage, piece.state)
               : await lastTrace(model, batchTypes(data, indices.length), runtime);
-            heads.set(key, compileHead(model, runtime, trace, piece.labels, readout));
+            heads.set(key, compileHead(tablesOf(trace), runtime, trace, piece.labels, readout));
           }
           const { program, wanted } = heads.get(key)!;
           const results = await program.run({ ...visit.parameters, ...piece.state, [LABELS]: piece.labels });
@@ -76,12 +75,18 @@ async function lastTrace(model: Model, types: StateTypes, runtime: Runtime): Pro
   return traceStages(await model.stages(types, runtime), types).at(-1)!;
 }
 
-function compileHead(model: Model, runtime: Runtime, trace: StageTrace, labels: AnyTensor, readout: Readout) {
+function compileHead(
+  tables: LongTables,
+  runtime: Runtime,
+  trace: StageTrace,
+  labels: AnyTensor,
+  readout: Readout,
+) {
   const { outputs } = trace;
   const { logits } = outputs;
   const flat = logits ? { logits: reshape(logits, [-1, lengthOf(logits, -1)]) } : outputs;
   const wanted = readout(flat, input(LABELS, labels));
-  return { program: new LongTables(model, trace).program(runtime, Object.values(wanted)), wanted };
+  return { program: tables.program(runtime, Object.values(wanted)), wanted };
 }
 
 async function labelsOf(model: Model, data: Dataset, indices: readonly number[]): Promise<Tensor<"int32">> {

@@ -17,7 +17,7 @@ export interface BatchPlan {
 /** Values in a batch's widest activation. Fewer stay in cache; more pay for moving weights and Gram matrices. */
 export function batchValues({ layers }: Model): number {
   const largest = layers.reduce((most, layer) => Math.max(most, weightCount(layer)), 0);
-  return Math.max(1 << 20, Math.min(2 * largest, 1 << 22), largest);
+  return Math.max(1 << 20, Math.min(4 * largest, 1 << 22), largest);
 }
 
 /** Whether the last stage can be run on any few positions at a time, so that its logits never exist whole. */

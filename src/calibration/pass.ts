@@ -19,6 +19,8 @@ export interface PassOptions {
   spill?: Spill;
   /** Another pass's, so that two models can be run side by side. */
   batches?: readonly BatchPlan[];
+  /** Tables of more bytes stay on disk. By default, only those that no buffer can hold. */
+  largestTable?: number;
 }
 
 /** Extra values to compute in a stage's graph, and what to do with each batch's. Made once per batch size. */
@@ -64,6 +66,7 @@ export async function* stageByStage({
   runtime,
   spill,
   batches: given,
+  largestTable,
 }: PassOptions): AsyncGenerator<StageVisit> {
   const trace = async (batchSize: number) => {
     const types = batchTypes(sources[0]!, batchSize);
@@ -84,7 +87,7 @@ export async function* stageByStage({
     const { parameters: declared, uses } = single.traces[index]!;
     const layers = [...new Set(uses.flatMap(({ layer }) => unvisited.get(layer.name) ?? []))];
     for (const { name } of layers) unvisited.delete(name);
-    const { names: onDisk } = new LongTables(model, single.traces[index]!);
+    const { names: onDisk } = new LongTables(model, single.traces[index]!, largestTable);
     const parameters = await readFinite(
       model,
       [...declared.keys()].filter((name) => !onDisk.includes(name)),
@@ -101,8 +104,13 @@ export async function* stageByStage({
         const size = batch.indices.length;
         const due = probes.filter(({ every = 1 }) => number % every === 0);
         const key = [size, ...due.map((probe) => probes.indexOf(probe))].join();
-        if (!compiled.has(key))
-          compiled.set(key, compile(model, runtime, tracesBySize.get(size)![index]!, due, advancing));
+        if (!compiled.has(key)) {
+          const sized = tracesBySize.get(size)![index]!;
+          compiled.set(
+            key,
+            compile(new LongTables(model, sized, largestTable), runtime, sized, due, advancing),
+          );
+        }
         const { program, collectors, state } = compiled.get(key)!;
         if (!program) continue;
         const results = await program.run({ ...parameters, ...(await inputsOf(number)) });
@@ -142,11 +150,17 @@ export async function* stagesWithLayers(options: PassOptions): AsyncGenerator<St
   }
 }
 
-function compile(model: Model, runtime: Runtime, trace: StageTrace, probes: Probe[], advancing: boolean) {
+function compile(
+  tables: LongTables,
+  runtime: Runtime,
+  trace: StageTrace,
+  probes: Probe[],
+  advancing: boolean,
+) {
   const collectors = probes.map((probe) => probe(trace));
   const state = advancing ? trace.outputs : {};
   const outputs = [...collectors.flatMap((collector) => collector.outputs), ...Object.values(state)];
-  const program = outputs.length > 0 ? new LongTables(model, trace).program(runtime, outputs) : undefined;
+  const program = outputs.length > 0 ? tables.program(runtime, outputs) : undefined;
   return { program, collectors, state };
 }
 

@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
+import { predict } from "../../src/analysis/predictions";
 import { LongTables } from "../../src/calibration/tables";
 import { rowsOf } from "../../src/core/tensor";
+import { inMemory } from "../../src/data/dataset";
 import { readParameters, traceStages } from "../../src/models/trace";
 import { expectClose, testRuntime } from "../support/numerics";
 import { randomInputs, runModel, tinyModel } from "../support/tiny-models";
@@ -39,3 +41,20 @@ test.each(["llama", "gemma2", "gpt2"])(
     expectClose(state.logits, (await runModel(runtime, model, inputs)).logits);
   },
 );
+
+test("a prediction with a low limit never reads a table whole", async () => {
+  const model = tinyModel("llama");
+  const inputs = randomInputs(model);
+  const readWhole = [];
+  const weights = {
+    read: (name) => (readWhole.push(name), model.weights.read(name)),
+    readRows: async (name, start, end) => rowsOf(await model.weights.read(name), start, end),
+  };
+  const options = { model: { ...model, weights }, data: inMemory({ inputs }), runtime, largestTable: LIMIT };
+  const found = [];
+  for await (const { logits } of predict(options, (outputs) => outputs)) found.push(...logits.data);
+
+  expect(readWhole.filter((name) => /embed|lm_head/.test(name))).toEqual([]);
+  const { logits } = await runModel(runtime, model, inputs);
+  expectClose({ ...logits, data: Float32Array.from(found) }, logits);
+});

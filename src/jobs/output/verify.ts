@@ -7,6 +7,9 @@ import type { Model } from "../../models/model";
 import type { Runtime } from "../../runtime/runtime";
 import type { JobReporter } from "../context";
 
+/** One sample reads a table once, so holding it whole would only raise the run's peak of memory. */
+const LARGEST_TABLE = 16 << 20;
+
 /** A made-up sample, or none where an input's size is left open. */
 function syntheticSample({ modality }: Model): Dataset | undefined {
   if (modality.kind === "text") {
@@ -38,7 +41,10 @@ export async function verifyRuns(
     return reporter.warn(
       "The output was reopened but not run, as its input sizes are open and no data was given.",
     );
-  for await (const outputs of predict({ model, data, runtime }, (outputs) => outputs)) {
+  for await (const outputs of predict(
+    { model, data, runtime, largestTable: LARGEST_TABLE },
+    (outputs) => outputs,
+  )) {
     if (Object.values(outputs).filter(isFloat32).every(allFinite)) continue;
     throw new UserError({
       problem: "The new model gives NaN or infinite outputs, so it was not kept.",

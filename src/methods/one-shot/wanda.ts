@@ -27,7 +27,7 @@ export const wanda = layerwise({
     errors: {
       default: "sampled",
       choices: ["sampled", "exact"],
-      help: "Whether the record's reconstruction errors come from a sixteenth of the calibration data, or from all. The weights are the same.",
+      help: "Whether the record's reconstruction errors come from one batch in sixteen, or from all. The weights are the same.",
     },
   },
   statistics: ({ update }) => [statisticFor(update)],
