@@ -1,4 +1,4 @@
-import { at, get, set } from "./lanes";
+import { at, get, set, STRIP } from "./lanes";
 
 /** to[column, row] = from[row, column]. */
 export function transpose(
@@ -11,16 +11,14 @@ export function transpose(
 ): void {
   const wholeRows = rows & ~3;
   const wholeColumns = columns & ~3;
-  for (let row = 0; row < wholeRows; row += 4) {
+  // A band of rows fills whole cache lines of `to`.
+  for (let band = 0; band < wholeRows; band += STRIP) {
+    const end = min(band + STRIP, wholeRows);
     for (let column = 0; column < wholeColumns; column += 4) {
-      inline.always(
-        transposeTile(
-          at(from, row * fromStride + column),
-          fromStride,
-          at(to, column * toStride + row),
-          toStride,
-        ),
-      );
+      for (let row = band; row < end; row += 4) {
+        const tile = at(from, row * fromStride + column);
+        inline.always(transposeTile(tile, fromStride, at(to, column * toStride + row), toStride));
+      }
     }
   }
   for (let row = 0; row < rows; row++) {
