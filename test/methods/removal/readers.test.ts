@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { tensor } from "../../../src/core/tensor";
-import { osscar } from "../../../src/methods/one-shot/moonshot/osscar";
+import { costsOf, osscar, startSearch, without } from "../../../src/methods/one-shot/moonshot/osscar";
 import { removeLeastUnits } from "../../../src/methods/one-shot/thanos";
 import { columnsOfUnits, otherUnits } from "../../../src/methods/removal/in-turn";
 import { correlatedInputs, gramOf, randomRows, scaledBy } from "../../support/layers";
@@ -45,16 +45,10 @@ const mixed = (lambda, scale = 1) => ({
     ),
 });
 
+const reconstruction = total(w.flatMap((row) => g.map((line, i) => row[i] * dot(line, row))));
+
 /** Each row's Hessian, from the definition. */
 function hessians(lambda) {
-  const reconstruction = total(
-    w.map((row) =>
-      dot(
-        row,
-        g.map((line) => dot(line, row)),
-      ),
-    ),
-  );
   const fisher = total(gradients.flatMap((sample) => sample.map((row, k) => dot(row, w[k]) ** 2)));
   const ridge = (0.01 * total(g.map((line, i) => line[i]))) / COLUMNS;
   return range(ROWS).map((k) =>
@@ -100,6 +94,31 @@ test.for([
     }
   },
 );
+
+test.for([
+  [1, 1],
+  [0.5, 1],
+  [0.9, 4],
+  [0, 3],
+])("at lambda %s and width %s, an OSSCAR cost is the rise after an exact refit", async ([lambda, width]) => {
+  const f = hessians(lambda);
+  const loss = (units) =>
+    total(w.map((row, k) => lossOf([refitRow(row, columnsOfUnits(units, width), f[k])], [row], f[k])));
+  const problem = { ...reader(width, 1), ...mixed(lambda) };
+  const { c, whole } = await startSearch(problem, 0.01);
+  const all = range(COLUMNS / width);
+  for (const [state, live] of [
+    [whole, all],
+    [await without(problem, whole, columnsOfUnits([1, 4], width)), otherUnits(all, [1, 4])],
+  ]) {
+    const costs = await costsOf(problem, state, c, live);
+    expectClose(
+      live.map((unit) => costs[unit] / reconstruction),
+      live.map((unit) => loss(otherUnits(live, [unit])) - loss(live)),
+      2e-3,
+    );
+  }
+});
 
 test("OSSCAR takes as many heads from each group", async () => {
   const { kept } = await osscar({ ...reader(2, 3, 3), ...mixed(1) }, 0.01);

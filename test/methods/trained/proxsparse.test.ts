@@ -37,15 +37,17 @@ const triples = ([a, b, c, d]) =>
 const objective = (w, y, strength) =>
   total(w.map((value, i) => (value - y[i]) ** 2)) / 2 + strength * triples(w);
 
-/** The paper's own solver. */
-function enumAlm(y, strength) {
+/** The paper's own solver. `onMove` hears the objective before and after each entry is set. */
+function enumAlm(y, strength, onMove?) {
   const order = range(4).sort((a, b) => Math.abs(y[b]) - Math.abs(y[a]));
   const z = order.map((at) => Math.abs(y[at]));
   const candidates = [2, 3, 4].map((count) => {
     const w = z.map((value, i) => (i < count ? value : 0));
     for (let sweep = 0; count > 2 && sweep < 300 * count; sweep++) {
       const [a, b, c] = w.toSpliced(sweep % count, 1);
+      const before = objective(w, z, strength);
       w[sweep % count] = Math.max(0, z[sweep % count] - strength * (a * b + a * c + b * c));
+      onMove?.(before, objective(w, z, strength));
     }
     return w;
   });
@@ -86,6 +88,17 @@ test("the proximal step is as good as the paper's solver, and as any point of a 
     }
     expect(objective(prox(y, strength), y, strength)).toBeLessThan(least + 1e-6);
   }, 2);
+});
+
+test("the objective never rises in the paper's sweeps, and never falls below that of our step", () => {
+  forRandomGroups((y, strength) => {
+    let [rise, least] = [-Infinity, Infinity];
+    enumAlm(y, strength, (before, after) => {
+      [rise, least] = [Math.max(rise, after - before), Math.min(least, before, after)];
+    });
+    expect(rise).toBeLessThan(1e-12);
+    expect(objective(prox(y, strength), y, strength)).toBeLessThan(least + 1e-5);
+  });
 });
 
 test("the proximal step has the symmetries and bounds of its objective", () => {

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { spLora } from "../../../src/methods/trained/sp-lora";
 import { lora, loraNames } from "../../../src/training";
-import { randomRows, zeroPattern } from "../../support/layers";
+import { randomRows, scaledBy, zeroPattern } from "../../support/layers";
 import { expectClose, randomTensor, testRuntime } from "../../support/numerics";
 import { diagonalMatrix, times, toRows, transposeOf } from "../../support/oracles";
 import { tempFolder } from "../../support/shared";
@@ -95,6 +95,20 @@ test("keeping the masked weights for the backward pass and rebuilding them give 
   const oneGraph = await lossAndGradients(problem);
   const stageByStage = await lossAndGradients({ ...problem, memory: 20_000 });
   for (const [name, gradient] of oneGraph.gradients) expectClose(stageByStage.gradients.get(name), gradient);
+});
+
+test("the paper's in-place form gives the same gradients, and gets its weights back", async () => {
+  const problem = oneLayer(pruned);
+  const keepingZeros = (matrix, change) => masked(plus(matrix, change), matrix);
+  const buffer = keepingZeros(pruned, times(B, A));
+  const { loss, dW, dX } = problem.at(buffer);
+  const G = masked(dW, buffer);
+  const own = await gradientsAt(problem, A, B);
+  expectClose(
+    [own.loss, own.dA, own.dB, [...own.dX.data]].flat(2),
+    [loss, times(transposeOf(B), G), times(G, transposeOf(A)), transposeOf(dX).map(total)].flat(2),
+  );
+  expectClose(keepingZeros(buffer, scaledBy(times(B, A), -1)).flat(), pruned.flat());
 });
 
 test("with no zeros it is plain LoRA, and says so", async () => {

@@ -17,9 +17,9 @@ type Problem = ReaderProblem & Gradients;
 /** How many go in one step, as in the paper. */
 const STEP = { columns: 10, heads: 2 };
 
-/** OSSCAR's greedy search: removes the few cheapest units, refits the rest, and ranks again. */
-export async function osscar(problem: Problem, damping: number): Promise<ReaderSolution> {
-  const { coupling, width, keep, weight, gram, samples } = problem;
+/** B and c, both multiplied by the loss that normalises B, and the state with every column alive. */
+export async function startSearch(problem: Problem, damping: number) {
+  const { weight, gram, samples } = problem;
   const mix = await blockMix(problem, gram, problem.layer.columns);
   const ridge = Math.max(damping, 1e-12) * meanDiagonal(gram);
   const share = mix.fisher > 0 ? problem.lambda : 1;
@@ -28,8 +28,15 @@ export async function osscar(problem: Problem, damping: number): Promise<ReaderS
     gram.data.map((value, at) => share * value + (at % (gram.shape[0]! + 1) ? 0 : ridge)),
   );
   const c = (mix.fisher * mix.reconstructionLoss) / samples;
+  return { shared, c, whole: { inverted: await invert(problem, shared), rows: weight } };
+}
 
-  let state: State = { inverted: await invert(problem, shared), rows: weight };
+/** OSSCAR's greedy search: removes the few cheapest units, refits the rest, and ranks again. */
+export async function osscar(problem: Problem, damping: number): Promise<ReaderSolution> {
+  const { coupling, width, keep, weight } = problem;
+  const { shared, c, whole } = await startSearch(problem, damping);
+
+  let state: State = whole;
   let kept = range(coupling.count);
   const step = coupling.runs * Math.ceil((width === 1 ? STEP.columns : STEP.heads) / coupling.runs);
   while (kept.length > keep) {
@@ -59,7 +66,11 @@ interface State {
 }
 
 /** With T = J[r, r]⁻¹ J[r, :]: u -= u[r] T, and J -= J[:, r] T. */
-async function without(problem: Problem, { inverted, rows }: State, columns: number[]): Promise<State> {
+export async function without(
+  problem: Problem,
+  { inverted, rows }: State,
+  columns: number[],
+): Promise<State> {
   const corner = await invert(problem, takeBothWays(inverted, columns));
   const less = async (matrix: Tensor) => {
     const operands = [matrix, takeColumns(matrix, columns), corner, takeRows(inverted, columns)] as const;
@@ -76,7 +87,7 @@ async function without(problem: Problem, { inverted, rows }: State, columns: num
 }
 
 /** For each live unit g, Σ over rows of v[g]ᵀ (P[g, g])⁻¹ v[g]: what removing it and refitting would cost. */
-async function costsOf(
+export async function costsOf(
   problem: Problem,
   state: State,
   c: number,
