@@ -12,12 +12,18 @@ import { shuffledBatches } from "./sampling";
 import { SavedState } from "./saved-state";
 import { cosineDecay } from "./schedules";
 
+/** The loss on the held-out samples, at the start of training and at its end. */
+export interface HeldOutLoss {
+  readonly before: number;
+  readonly after: number;
+}
+
 export interface Trained {
   /** Every parameter, with the adapter merged in. */
   readonly weights: WeightSource;
   /** The parameters that may differ from those that training started with. */
   readonly changed: ReadonlySet<string>;
-  readonly heldOutLoss?: { before: number; after: number };
+  readonly heldOutLoss?: HeldOutLoss;
 }
 
 type Settings = ReturnType<typeof withDefaults>;

@@ -2,7 +2,7 @@ import path from "node:path";
 import { range } from "../../core/collections";
 import { type Dataset, subset } from "../../data/dataset";
 import type { WeightSource } from "../../models/model";
-import { TEACHER, train } from "../../training";
+import { type HeldOutLoss, TEACHER, train } from "../../training";
 import { descent, usualRate } from "./descent";
 import { type Fitted, heldOutData, heldOutLoss, imitating } from "./fitted";
 import type { Decisions } from "./options";
@@ -20,7 +20,7 @@ const LEAST_STEPS_APART = 50;
 export interface Distilled {
   readonly weights: WeightSource;
   readonly decisions: Partial<Decisions>;
-  readonly heldOutLoss: { before: number; after: number };
+  readonly heldOutLoss: HeldOutLoss;
 }
 
 /** Gives the data for a run of so many steps. */

@@ -1,6 +1,6 @@
 import { tensor } from "../../core/tensor";
 import type { WeightSource } from "../../models/model";
-import type { Trained } from "../../training";
+import type { HeldOutLoss, Trained } from "../../training";
 
 // A short run of noisy steps often goes too far. Part of the way back towards its start, the loss is then lower than at either end.
 
@@ -29,7 +29,7 @@ const SHARE_STEPS = 20;
 
 /** The best of the end, halfway, and the lowest point of the parabola through those and the start. */
 export async function bestStop(
-  { before, after }: { before: number; after: number },
+  { before, after }: HeldOutLoss,
   lossAt: (share: number) => Promise<number>,
 ): Promise<Stop> {
   const half = await lossAt(0.5);
