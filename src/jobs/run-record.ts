@@ -1,5 +1,6 @@
 import { readFile } from "node:fs/promises";
 import path from "node:path";
+import * as z from "zod/mini";
 import { messageOf, UserError } from "../core/errors";
 import type { Format } from "../models/model";
 import type { RunRecord } from "./reports";
@@ -28,10 +29,31 @@ export const outputPathOf = (recordPath: string): string =>
     ? path.dirname(recordPath)
     : recordPath.slice(0, -RECORD_NAME.length - 1);
 
+/** JSON keeps a figure that overflowed as null. */
+const figure = z.nullable(z.number());
+const stored = z.object({ path: z.string(), format: z.string(), parameters: figure, bytes: figure });
+const score = z.record(z.string(), figure);
+
+/** What the lists of runs rely on, so that one damaged record cannot break them for the rest. */
+const ESSENTIALS = z.object({
+  version: z.number(),
+  id: z.string(),
+  createdAt: z.string(),
+  request: z.object({}),
+  steps: z.array(z.object({ method: z.string(), target: z.nullable(z.string()) })),
+  input: stored,
+  output: stored,
+  sparsity: figure,
+  evaluation: z.optional(z.object({ before: score, after: score })),
+  layers: z.array(z.object({ name: z.string(), shape: z.array(z.number()), sparsity: figure })),
+  warnings: z.array(z.string()),
+  curves: z.array(z.object({})),
+});
+
 export async function readRunRecord(file: string): Promise<RunRecord> {
   const text = await readFile(file, "utf8");
   const fix = "Restore it from version control or a backup, or run the pruning again.";
-  let record: Partial<Omit<RunRecord, "version">> & { version?: unknown };
+  let record: { version?: unknown };
   try {
     record = { ...JSON.parse(text.replace(/^\uFEFF/, "")) };
   } catch (error) {
@@ -43,18 +65,8 @@ export async function readRunRecord(file: string): Promise<RunRecord> {
       fix: "Update SparseLens.",
     });
   }
-  const required = [
-    "version",
-    "id",
-    "request",
-    "steps",
-    "input",
-    "output",
-    "layers",
-    "warnings",
-    "curves",
-  ] as const;
-  const missing = required.find((field) => !record[field]);
-  if (missing) throw new UserError({ problem: `The run record ${file} has no "${missing}".`, fix });
+  const [issue] = ESSENTIALS.safeParse(record).error?.issues ?? [];
+  if (issue)
+    throw new UserError({ problem: `The run record ${file} has no usable "${issue.path.join(".")}".`, fix });
   return record as RunRecord;
 }

@@ -93,6 +93,12 @@ test("the preprocessor config crops and normalises, and options override it", as
   ]);
 });
 
+test("a preprocessor config's size may not pass the largest picture's", async () => {
+  const config = JSON.stringify({ size: 2 ** 32 });
+  const at = write({ "preprocessor_config.json": config, "images/a.png": grey(3, 0, 50, 0) });
+  await expect(load([3, -1, -1], at("images"), {}, at("model.onnx"))).rejects.toThrow("a value for size");
+});
+
 test("an IDX file finds its labels, and a CIFAR file holds its own", async () => {
   const at = write({
     "t-images-idx3-ubyte.gz": gzipSync(

@@ -9,10 +9,13 @@ import { mapValues, range } from "../../src/core/collections";
 import { silent } from "../../src/core/reporter";
 import { rawBytes, sizeOf, tensorOf } from "../../src/core/tensor";
 import { openAlbum } from "../../src/data/tensors/albums";
+import { imageDataset } from "../../src/data/tensors/images";
+import { preprocessingOf } from "../../src/data/tensors/preprocessing";
 import { readQuestions } from "../../src/data/text/questions";
 import { readDocument, readSamples } from "../../src/data/text/samples";
 import { loadTokenizer } from "../../src/data/tokenizer";
 import { insertion, newNotebook, parseNotebook } from "../../src/extension/notes/format";
+import { costFigures, describeRun, methodsOf, targetsOf } from "../../src/extension/runs/wording";
 import { uint32 } from "../../src/formats/bytes";
 import { field } from "../../src/formats/gguf/values";
 import { writeGguf } from "../../src/formats/gguf/file";
@@ -22,6 +25,7 @@ import { readNpy, readNpz } from "../../src/formats/npy";
 import { safetensorsHeader } from "../../src/formats/safetensors";
 import { readText } from "../../src/formats/text";
 import { readRecipe } from "../../src/jobs/recipes/read";
+import { readRunRecord } from "../../src/jobs/run-record";
 import { openCheckpoint } from "../../src/models/checkpoint/open";
 import { architectureOf } from "../../src/models/families/registry";
 import { openModel } from "../../src/models/open";
@@ -209,6 +213,34 @@ const pictures: Target = {
   read: async (file) => (await openAlbum(file)).picture(0),
 };
 
+const preprocessors: Target = {
+  samples: (folder) =>
+    written(folder, {
+      "crop/preprocessor_config.json": {
+        size: { shortest_edge: 4 },
+        do_center_crop: true,
+        crop_size: 3,
+        crop_pct: 0.875,
+        resample: 3,
+      },
+      "stretch/preprocessor_config.json": {
+        size: { height: 3, width: 5 },
+        rescale_factor: 0.5,
+        image_mean: [0.1, 0.2, 0.3],
+        image_std: 0.5,
+      },
+    }),
+  async read(file) {
+    const album = {
+      size: 1,
+      picture: async () => ({ height: 2, width: 4, planes: [Uint8Array.from(range(8))] }),
+    };
+    const preprocessing = await preprocessingOf({ format: "hf", path: path.dirname(file) }, {}, silent);
+    const inputs = { pixels: { dtype: "float32", shape: [3, 3, -1] } };
+    await (await imageDataset(album, inputs, preprocessing)).take([0]);
+  },
+};
+
 const readTokenizerBeside = async (file) => useTokenizer(await loadTokenizer(path.dirname(file)));
 
 const sentencepiece: Target = {
@@ -304,6 +336,18 @@ const notes: Target = {
   read: (file) => parseNotebook(file, readFileSync(file, "utf8")),
 };
 
+const records: Target = {
+  samples(folder) {
+    const record = JSON.parse(readFileSync(path.join(FIXTURES, "v1.gguf.sparselens-run.json"), "utf8"));
+    return written(folder, { "sparselens-run.json": { ...record, layers: record.layers.slice(0, 1) } });
+  },
+  async read(file) {
+    const record = await readRunRecord(file);
+    for (const describe of [describeRun, methodsOf, targetsOf, costFigures]) describe(record);
+    record.createdAt.localeCompare(record.input.path);
+  },
+};
+
 export const TARGETS = {
   safetensors,
   gguf,
@@ -312,6 +356,7 @@ export const TARGETS = {
   packed,
   arrays,
   pictures,
+  preprocessors,
   sentencepiece,
   vocabularies,
   tables,
@@ -319,4 +364,5 @@ export const TARGETS = {
   questions,
   recipes,
   notes,
+  records,
 };

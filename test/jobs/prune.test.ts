@@ -141,3 +141,15 @@ test("a version 1 record opens whole, and a later version is refused by name", a
   writeFileSync(later, JSON.stringify({ ...record, version: 99 }));
   await expect(readRunRecord(later)).rejects.toThrow(/version 99.*Update SparseLens/);
 });
+
+test.each([
+  [{ createdAt: undefined }, "createdAt"],
+  [{ steps: [{ method: 7, target: null }] }, "steps.0.method"],
+  [{ layers: "none" }, "layers"],
+  [{ evaluation: { before: {}, after: { perplexity: "high" } } }, "evaluation.after.perplexity"],
+])("a record damaged by %j is refused, with the field's name", async (damage, field) => {
+  const record = await readRunRecord(path.resolve(__dirname, "../fixtures/v1.gguf.sparselens-run.json"));
+  const damaged = path.join(tempFolder(), "sparselens-run.json");
+  writeFileSync(damaged, JSON.stringify({ ...record, ...damage }));
+  await expect(readRunRecord(damaged)).rejects.toThrow(`has no usable "${field}"`);
+});

@@ -20,7 +20,10 @@ export interface Preprocessing {
   beforeCrop?(picture: Size): Size;
 }
 
-const length = z.number().int().positive();
+/** A square of this side is the largest picture that is read. */
+const LONGEST_SIDE = 10_000;
+
+const length = z.number().int().positive().max(LONGEST_SIDE);
 const exact = z.object({ height: length, width: length });
 const square = length.transform((side) => ({ height: side, width: side }));
 const perChannel = z.union([z.array(z.number()), z.number().transform((value) => [value])]);
