@@ -14,6 +14,8 @@ const NO_HUB = {
   HF_HOME: nowhere,
   HF_HUB_CACHE: nowhere,
   HF_TOKEN_PATH: nowhere,
+  // Local stand-ins are never asked through the user's proxy.
+  no_proxy: "127.0.0.1,localhost",
 };
 
 export default defineConfig({

@@ -1,4 +1,5 @@
 import { codeOf, messageOf, UserError } from "../core/errors";
+import { fetchByProxyIfSet } from "./proxy";
 
 const MAX_REDIRECTS = 10;
 
@@ -14,7 +15,7 @@ export class Unreachable extends UserError {
     const cause = (reason instanceof Error && reason.cause) || reason;
     super({
       problem: `${shown(url)} could not be fetched (${codeOf(cause)?.match(/^[A-Z_]+$/)?.[0] ?? messageOf(cause)}).`,
-      fix: "Check the connection, and try again: a download resumes where it stopped.",
+      fix: "Check the connection and any proxy, and try again: a download resumes where it stopped.",
     });
   }
 }
@@ -33,7 +34,7 @@ export async function get({ url, token, headers, signal }: HttpRequest): Promise
   try {
     for (let hop = 0, next = new URL(url); hop <= MAX_REDIRECTS; hop++) {
       const authorization = token && next.origin === home ? { authorization: `Bearer ${token}` } : undefined;
-      const response = await fetch(next, {
+      const response = await fetchByProxyIfSet(next, {
         headers: { ...headers, ...authorization },
         redirect: "manual",
         signal,
