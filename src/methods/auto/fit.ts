@@ -77,6 +77,8 @@ function withRidge(matrix: Tensor, tokens: number): Tensor {
 export interface Fit extends Pick<LayerProblem, "weight" | "target" | "runtime" | "seed" | "warn"> {
   readonly layer: Layer;
   readonly solver: SolverId;
+  /** The share of the way from the dense weights to those that undo the earlier layers' errors. */
+  readonly correction: number;
   /** What an error in each row costs, as a factor on that error. */
   readonly importance?: Float32Array;
 }
@@ -101,7 +103,7 @@ async function fitGroup(fit: Fit, evidence: Evidence, scales: Tensor): Promise<T
   if (sawNothing(problem.measured, gram)) return fallBackToMagnitude(problem, "layer").weight;
 
   const pull = await compute(runtime, [weight, ofKind, evidence.gram], (w, sum, h) =>
-    kind === "aim" ? sub(sum, matmul(w, h)) : matmul(w, sum),
+    mul(kind === "aim" ? sub(sum, matmul(w, h)) : matmul(w, sum), fit.correction),
   );
   const ideal = await refitted(runtime, weight, pull, (await dampedFactor(fit, damped, 0)).factor);
   const { method, options } = solverFor(fit.solver, fit.target);

@@ -27,6 +27,12 @@ export const OPTIONS = {
     max: 1,
     help: "How far a layer's sparsity may lie from the overall one. 0 gives every layer the same, and -1 chooses.",
   },
+  correction: {
+    default: OPEN,
+    min: OPEN,
+    max: 1,
+    help: "The share of earlier layers' errors that each layer makes up for. -1 chooses by the model's depth.",
+  },
   solver: {
     default: "auto",
     help: "mosp, prox24 or sparsegpt. Several, with spaces between, are for one block each, and the last for the rest.",
@@ -79,6 +85,7 @@ export interface Length {
 export interface Given {
   sensitivitySamples?: number;
   spread?: number;
+  correction?: number;
   /** For the stage that is this many after the first with layers to prune. */
   effort(place: number): Partial<Effort>;
   length?: Length;
@@ -111,6 +118,7 @@ export function readGiven(settings: Settings): Given {
   return {
     sensitivitySamples: unlessOpen(settings.sensitivitySamples),
     spread: unlessOpen(settings.spread),
+    correction: unlessOpen(settings.correction),
     effort: (place) => ({
       solver: solvers[place] ?? solvers.at(-1),
       fitSamples: fitSamples[place] ?? fitSamples.at(-1),
@@ -128,6 +136,7 @@ const unlessOpen = (value: number) => (value < 0 ? undefined : value);
 export interface Decisions extends Length {
   sensitivitySamples: number;
   spread: number;
+  correction: number;
   efforts: readonly Effort[];
   learningRate: number;
   keptChange: number;
@@ -149,6 +158,7 @@ export function spelledOut(
     ...settings,
     sensitivitySamples: 0,
     spread: 0,
+    correction: 0,
     steps: 0,
     learningRate: 0,
     keptChange: 0,

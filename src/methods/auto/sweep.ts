@@ -21,6 +21,7 @@ import { passWork, solveWork } from "./work";
 export interface Approach {
   /** Where time allows. */
   readonly solver: SolverId;
+  readonly correction: number;
   readonly targets: ReadonlyMap<Layer, Target>;
   readonly sensitivities?: ReadonlyMap<string, Sensitivity>;
 }
@@ -98,7 +99,7 @@ async function advanceBoth(setting: Setting, passage: Passage): Promise<void> {
 /** Leaves the pruned layers in the passage's parameters, and returns any warnings. */
 async function pruneStage(
   setting: Setting,
-  { targets, sensitivities }: Approach,
+  { correction, targets, sensitivities }: Approach,
   planner: Planner,
   passage: Passage,
   effort: Effort,
@@ -122,6 +123,7 @@ async function pruneStage(
           weight: matrixOf(layer, stored),
           target,
           solver,
+          correction,
           importance,
           runtime,
           seed,

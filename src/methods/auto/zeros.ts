@@ -12,9 +12,17 @@ import { sweep } from "./sweep";
 
 const USUAL_SPREAD = 0.2;
 
+/** A deep model that undoes all earlier error in every block overfits its samples. Later blocks take up what is left. */
+function usualCorrection({ stages }: Setting): number {
+  const blocks = stages.filter(({ layers }) => layers.length > 0).length;
+  return blocks <= 8 ? 1 : blocks <= 16 ? 0.5 : 0.25;
+}
+
 /** Sets weights to zero in the usual way and, where that is cheap, in a second. The held-out samples choose. */
 export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf): Promise<Fitted> {
   const { model, fitting, heldOut, reporter } = setting;
+  const { given } = planner;
+  const correction = given.correction ?? usualCorrection(setting);
   const sensitivitySamples = await shelf.once("sensitivity samples", () => planner.sensitivitySamples());
   const sensitivities =
     sensitivitySamples > 0
@@ -24,7 +32,7 @@ export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf
   async function attempt(solver: SolverId, spread: number): Promise<Fitted> {
     const own = shelf.within(`${solver}-${spread}`);
     const targets = sensitivities ? await sharedOut(setting, sensitivities, spread) : setting.targets;
-    const swept = await sweep(setting, { solver, targets, sensitivities }, planner, own);
+    const swept = await sweep(setting, { solver, correction, targets, sensitivities }, planner, own);
     const { weights, efforts, last } = swept;
     for (const warning of swept.warnings) reporter.warn(warning);
     const withStates = async (source: number, prefix: string) =>
@@ -36,11 +44,10 @@ export async function withZeros(setting: Setting, planner: Planner, shelf: Shelf
       weights,
       moved: async (tensor) => distance(await weights.read(tensor), await model.weights.read(tensor)),
       withStates: setting.separable && last.stage > 0 ? withStates : undefined,
-      decisions: { sensitivitySamples, spread, efforts },
+      decisions: { sensitivitySamples, spread, correction, efforts },
     };
   }
 
-  const { given } = planner;
   const shares = sensitivities && sharers(setting).length > 1;
   const spread = shares ? (given.spread ?? USUAL_SPREAD) : 0;
   const usual = await attempt("mosp", spread);

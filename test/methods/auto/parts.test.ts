@@ -60,33 +60,50 @@ test("cutting a graph into phases computes no product twice", async () => {
   );
 });
 
-test("a layer makes up for the drift of its inputs and of the stream, by least squares", async () => {
-  const tensors = { u: randomTensor([8, 8], 1), v: randomTensor([8, 8], 2), w: randomTensor([8, 8], 3) };
-  const nodes = ["a = MatMul x u", "b = MatMul a v", "c = Tanh b", "d = MatMul c w", "y = Add d a"];
-  const model = await openModel(writeGraph({ input: [-1, 8], nodes, tensors }));
-  const problem = problemOf(runtime, model, inMemory({ inputs: { x: randomTensor([320, 8]) } }), 0);
-  problem.targets.set(model.layers[0], parseTarget("2:4"));
-  const { written } = await runAuto(problem, { steps: 0, sensitivitySamples: 0 });
+test.each([1, 0.25])(
+  "a layer undoes %f of its inputs' and the stream's drift, by least squares",
+  async (correction) => {
+    const tensors = { u: randomTensor([8, 8], 1), v: randomTensor([8, 8], 2), w: randomTensor([8, 8], 3) };
+    const nodes = ["a = MatMul x u", "b = MatMul a v", "c = Tanh b", "d = MatMul c w", "y = Add d a"];
+    const model = await openModel(writeGraph({ input: [-1, 8], nodes, tensors }));
+    const problem = problemOf(runtime, model, inMemory({ inputs: { x: randomTensor([320, 8]) } }), 0);
+    problem.targets.set(model.layers[0], parseTarget("2:4"));
+    const { written } = await runAuto(problem, { steps: 0, sensitivitySamples: 0, correction });
 
-  const x = toRows((await allOf((await settingOf(problem)).fitting)).inputs.x);
-  const tanh = (rows) => rows.map((row) => row.map(Math.tanh));
-  const [a, newA] = [tensors.u, written.get("u")].map((u) => times(x, toRows(u)));
-  /** The change to `weight`, which is inputs by outputs, that ridge regression onto `aim` gives. */
-  function change(inputs, weight, aim) {
-    const h = times(transposeOf(inputs), inputs);
-    const ridge = total(h.map((row, j) => row[j])) / inputs.length;
-    const damped = h.map((row, j) => row.with(j, 1.002 * row[j] + ridge));
-    return times(inverseOf(damped), times(transposeOf(inputs), minus(aim, times(inputs, toRows(weight)))));
-  }
-  const changeIn = (name) => minus(toRows(written.get(name)), toRows(tensors[name])).flat();
-  const b = times(a, toRows(tensors.v));
-  expectClose(changeIn("v"), change(newA, tensors.v, b).flat(), 1e-3);
-  const aim = minus(times(tanh(b), toRows(tensors.w)), minus(newA, a));
-  expectClose(
-    changeIn("w"),
-    change(tanh(times(newA, toRows(written.get("v")))), tensors.w, aim).flat(),
-    1e-3,
-  );
+    const x = toRows((await allOf((await settingOf(problem)).fitting)).inputs.x);
+    const tanh = (rows) => rows.map((row) => row.map(Math.tanh));
+    const [a, newA] = [tensors.u, written.get("u")].map((u) => times(x, toRows(u)));
+    /** The change to `weight`, which is inputs by outputs, that ridge regression onto `aim` gives. */
+    function change(inputs, weight, aim) {
+      const h = times(transposeOf(inputs), inputs);
+      const ridge = total(h.map((row, j) => row[j])) / inputs.length;
+      const damped = h.map((row, j) => row.with(j, 1.002 * row[j] + ridge));
+      return times(inverseOf(damped), times(transposeOf(inputs), minus(aim, times(inputs, toRows(weight)))));
+    }
+    const changeIn = (name) =>
+      minus(toRows(written.get(name)), toRows(tensors[name]))
+        .flat()
+        .map((value) => value / correction);
+    const b = times(a, toRows(tensors.v));
+    expectClose(changeIn("v"), change(newA, tensors.v, b).flat(), 1e-3);
+    const aim = minus(times(tanh(b), toRows(tensors.w)), minus(newA, a));
+    expectClose(
+      changeIn("w"),
+      change(tanh(times(newA, toRows(written.get("v")))), tensors.w, aim).flat(),
+      1e-3,
+    );
+  },
+);
+
+test.each([
+  [8, 1],
+  [9, 0.5],
+  [17, 0.25],
+])("a model of %i blocks gets a correction of %f", async (num_hidden_layers, correction) => {
+  const model = tinyModel("llama", { num_hidden_layers });
+  const problem = problemOf(runtime, model, randomDataset(model), "2:4");
+  const { chosen } = await runAuto(problem, { steps: 0, blockSteps: "0", solver: "sparsegpt" });
+  expect(chosen.correction).toBe(correction);
 });
 
 test("a row's sensitivity is its squared gradient, and a column's is its mean square", async () => {
