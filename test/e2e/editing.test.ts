@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { describe, expect, it } from "vitest";
 import { formatBytes, formatShare } from "../../src/core/humanize";
-import { useEditor } from "./support/actions";
+import { eventually, useEditor } from "./support/actions";
 import type { Editor } from "./support/editor";
 
 const RECIPE = "sweep.sparselens.yaml";
@@ -139,7 +139,9 @@ describe("a recipe", () => {
 
     await editor.command("View: Close All Editors");
     await editor.open("model/config.json");
-    expect(await lens("Last run").innerText()).toContain(formatShare(made[1].sparsity));
+    await eventually(async () =>
+      expect(await lens("Last run").innerText()).toContain(formatShare(made[1].sparsity)),
+    );
     await editor.screenshot("config-dark");
   });
 

@@ -56,7 +56,9 @@ describe("runs", () => {
     await reviewPruning(editor, "Magnitude", "30");
     await editor.press("Enter");
     await editor.treeItem(/model-magnitude-30\s*queued/).waitFor();
-    expect(await editor.page.locator(".statusbar").innerText()).toContain("(+1 queued)");
+    await eventually(async () =>
+      expect(await editor.page.locator(".statusbar").innerText()).toContain("(+1 queued)"),
+    );
 
     await editor.toast("model-wanda-2of4").getByRole("button", { name: "Cancel" }).click();
     await finished("model-magnitude-30").waitFor();
@@ -68,7 +70,7 @@ describe("runs", () => {
     await editor.contextMenu(editor.treeItem("unfinished"), "Resume Run");
     await finished("model-wanda-2of4").waitFor();
     expect(sameWeights(RUN, "by/hand")).toBe(true);
-    expect(await editor.treeItem("unfinished").count()).toBe(0);
+    await eventually(async () => expect(await editor.treeItem("unfinished").count()).toBe(0));
   });
 
   test("a worker that is killed in mid-run is explained, and leaves no output", async () => {
@@ -170,8 +172,10 @@ describe("notes", () => {
     await editor.page.keyboard.insertText(MARKUP);
     await editor.page.getByRole("button", { name: "Save Note" }).click();
     expect(await editor.page.locator(".review-comment .comment-body").innerText()).toBe(MARKUP);
-    expect(editor.read("notes/model.sparselens.md")).toContain(
-      `Open [head_dim](../model/config.json#L10).\n\n${MARKUP}`,
+    await eventually(() =>
+      expect(editor.read("notes/model.sparselens.md")).toContain(
+        `Open [head_dim](../model/config.json#L10).\n\n${MARKUP}`,
+      ),
     );
 
     editor.write(
@@ -284,7 +288,9 @@ test("a method that trains shows its curves as it goes, and resumes from the sid
   const panel = editor.webview();
   const losses = panel.locator(".facts");
   await expectDrawn(panel.locator("canvas"));
-  expect(await losses.innerText()).toMatch(/Held-out[^]*Training[^]* at step \d+/);
+  await eventually(async () =>
+    expect(await losses.innerText()).toMatch(/Held-out[^]*Training[^]* at step \d+/),
+  );
   expect(await losses.innerText()).not.toContain(`step ${steps}`);
   await expectAccessible(panel);
   await panel.getByRole("button", { name: "Cancel" }).click();
@@ -295,7 +301,9 @@ test("a method that trains shows its curves as it goes, and resumes from the sid
   const curve = recordOf(`pruned/${name}`).curves.filter(({ series }) => series === "ProxSparse loss");
   expect(curve).toHaveLength(steps);
   const [first, last] = [curve[0], curve.at(-1)].map(({ value }) => formatNumber(value));
-  expect(await losses.innerText()).toContain(`${first} → ${last} at step ${steps}`);
+  await eventually(async () =>
+    expect(await losses.innerText()).toContain(`${first} → ${last} at step ${steps}`),
+  );
   expect(editor.violations).toEqual([]);
 });
 

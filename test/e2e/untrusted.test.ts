@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { useEditor } from "./support/actions";
+import { eventually, useEditor } from "./support/actions";
 import type { Editor } from "./support/editor";
 
 function prepare(workspace: string) {
@@ -17,7 +17,7 @@ useEditor({ trusted: false, prepare }, (started) => (editor = started));
 test("a model can be inspected, with no regard to the workspace's choice of Node", async () => {
   await editor.command("SparseLens: Show Layers");
   await editor.webview().getByText("Restricted Mode").waitFor();
-  expect(await editor.webview().locator("td[data-layer]").count()).toBe(42);
+  await eventually(async () => expect(await editor.webview().locator("td[data-layer]").count()).toBe(42));
 });
 
 test.each(["Analyze Model", "Prune Model", "Add Note"])(

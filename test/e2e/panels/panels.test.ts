@@ -60,7 +60,7 @@ describe("a model's heatmap", () => {
     await choose("Hessian");
     await button("Measure").click();
     await panel().getByText("Estimated with").waitFor({ timeout: 120_000 });
-    expect(await panel().locator("td .whisker").count()).toBe(layers.length);
+    await eventually(async () => expect(await panel().locator("td .whisker").count()).toBe(layers.length));
     await choose("Depth");
     await expectDrawn(panel().locator("canvas"));
   });
@@ -129,7 +129,7 @@ describe("a model's heatmap", () => {
     await button("Analyze again").click();
     await panel().getByRole("progressbar").waitFor();
     await panel().getByRole("progressbar").waitFor({ state: "detached" });
-    expect(await notice.count()).toBe(0);
+    await eventually(async () => expect(await notice.count()).toBe(0));
   });
 
   test("follows the active editor, even to a config with no weights", async () => {
@@ -140,7 +140,7 @@ describe("a model's heatmap", () => {
     await editor.page.locator(".tab", { hasText: "config.json" }).click();
     await editor.open("other/config.json");
     await panel().getByText("no weights").waitFor();
-    expect(await panel().locator("td.cell").count()).toBe(14);
+    await eventually(async () => expect(await panel().locator("td.cell").count()).toBe(14));
   });
 
   test("writes a layer's target into a recipe", async () => {
