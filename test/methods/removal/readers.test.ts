@@ -1,9 +1,10 @@
 import { expect, test } from "vitest";
 import { range, total } from "../../../src/core/collections";
 import { tensor } from "../../../src/core/tensor";
-import { costsOf, osscar, startSearch, without } from "../../../src/methods/one-shot/moonshot/osscar";
+import { costsOf, hessianParts, osscar, without } from "../../../src/methods/one-shot/moonshot/osscar";
 import { removeLeastUnits } from "../../../src/methods/one-shot/thanos";
 import { columnsOfUnits, otherUnits } from "../../../src/methods/removal/in-turn";
+import { invert } from "../../../src/methods/removal/refit";
 import { correlatedInputs, gramOf, randomRows, scaledBy } from "../../support/layers";
 import { expectClose, testRuntime } from "../../support/numerics";
 import {
@@ -105,7 +106,8 @@ test.for([
   const loss = (units) =>
     total(w.map((row, k) => lossOf([refitRow(row, columnsOfUnits(units, width), f[k])], [row], f[k])));
   const problem = { ...reader(width, 1), ...mixed(lambda) };
-  const { c, whole } = await startSearch(problem, 0.01);
+  const { shared, c } = await hessianParts(problem, 0.01);
+  const whole = { inverted: await invert(problem, shared), rows: problem.weight };
   const all = range(COLUMNS / width);
   for (const [state, live] of [
     [whole, all],

@@ -17,9 +17,9 @@ type Problem = ReaderProblem & Gradients;
 /** How many go in one step, as in the paper. */
 const STEP = { columns: 10, heads: 2 };
 
-/** B and c, both multiplied by the loss that normalises B, and the state with every column alive. */
-export async function startSearch(problem: Problem, damping: number) {
-  const { weight, gram, samples } = problem;
+/** B and c, both multiplied by the loss that normalises B. */
+export async function hessianParts(problem: Problem, damping: number) {
+  const { gram, samples } = problem;
   const mix = await blockMix(problem, gram, problem.layer.columns);
   const ridge = Math.max(damping, 1e-12) * meanDiagonal(gram);
   const share = mix.fisher > 0 ? problem.lambda : 1;
@@ -28,15 +28,15 @@ export async function startSearch(problem: Problem, damping: number) {
     gram.data.map((value, at) => share * value + (at % (gram.shape[0]! + 1) ? 0 : ridge)),
   );
   const c = (mix.fisher * mix.reconstructionLoss) / samples;
-  return { shared, c, whole: { inverted: await invert(problem, shared), rows: weight } };
+  return { shared, c };
 }
 
 /** OSSCAR's greedy search: removes the few cheapest units, refits the rest, and ranks again. */
 export async function osscar(problem: Problem, damping: number): Promise<ReaderSolution> {
   const { coupling, width, keep, weight } = problem;
-  const { shared, c, whole } = await startSearch(problem, damping);
+  const { shared, c } = await hessianParts(problem, damping);
 
-  let state: State = whole;
+  let state: State = { inverted: await invert(problem, shared), rows: weight };
   let kept = range(coupling.count);
   const step = coupling.runs * Math.ceil((width === 1 ? STEP.columns : STEP.heads) / coupling.runs);
   while (kept.length > keep) {
