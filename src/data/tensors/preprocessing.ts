@@ -3,6 +3,7 @@ import { z } from "zod";
 import { UserError } from "../../core/errors";
 import type { Reporter } from "../../core/reporter";
 import { readJsonObject } from "../../formats/json";
+import { LIMITS } from "../../formats/limits";
 import type { Model } from "../../models/model";
 import { findCompanion } from "../../models/onnx/companions";
 import type { DataOptions } from "../dataset";
@@ -20,10 +21,7 @@ export interface Preprocessing {
   beforeCrop?(picture: Size): Size;
 }
 
-/** A square of this side is the largest picture that is read. */
-const LONGEST_SIDE = 10_000;
-
-const length = z.number().int().positive().max(LONGEST_SIDE);
+const length = z.number().int().positive().max(Math.sqrt(LIMITS.pixels));
 const exact = z.object({ height: length, width: length });
 const square = length.transform((side) => ({ height: side, width: side }));
 const perChannel = z.union([z.array(z.number()), z.number().transform((value) => [value])]);
